@@ -167,7 +167,9 @@ class Dynamics:
     def burst(self) -> int:
         steps = BURST // 2 if self.runs_freely or (self.control is None and self.method.scheme.order >= 4) else BURST
         # Looking far more often would capture a start that only passes through some cells.
-        return self.stride * math.ceil(steps * max(1, int(self.pace / (steps * self.dt))) / self.stride)
+        periods = math.ceil(steps * max(1, int(self.pace / (steps * self.dt))) / self.stride)
+        # Period doubling leaves a map's chaos in 2ⁿ narrow bands. Always seen in the same one, a start seems to rest.
+        return self.stride * (periods | 1 if self.model.kind == "map" and not self.in_windows else periods)
 
     @property
     def rtol(self) -> float:

@@ -45,7 +45,10 @@ class Run:
 
     @property
     def _length(self) -> int:
-        return next(length for length in SCANS if self.dynamics.burst % length == 0)
+        burst = self.dynamics.burst
+        if self.dynamics.model.kind == "map" and burst < 2 * SCANS[0]:
+            return burst
+        return next(length for length in SCANS if burst % length == 0)
 
     @property
     def burst(self) -> tuple[Callable[..., Burst], tuple[Any, ...]]:

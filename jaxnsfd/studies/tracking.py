@@ -84,7 +84,8 @@ class Tracker:
         for value in np.linspace(begin, end, STAGES + 1):
             dynamics = self.dynamics_at(value)
             samples = FORCED_SAMPLES if dynamics.forced else STAGE_SAMPLES
-            orbits = np.nan_to_num(record(dynamics, states, 2 * samples, dynamics.burst + dynamics.stride), nan=1e100)
+            spacing = dynamics.burst + dynamics.stride * (dynamics.model.kind != "map" or dynamics.in_windows)
+            orbits = np.nan_to_num(record(dynamics, states, 2 * samples, spacing), nan=1e100)
             states = orbits[:, -1]
             clouds.append(orbits[:, samples:].clip(-1e100, 1e100))
         space, arrivals = dynamics.space, []

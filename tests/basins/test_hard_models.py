@@ -71,6 +71,14 @@ def test_henons_map_and_its_escapes():
     assert kinds(basins) == ["chaotic"] and basins.attractors[0].exponents.sum() == pytest.approx(np.log(0.3))
 
 
+def test_chaos_in_narrow_bands_takes_every_start():
+    """Just past the period doublings. All of (0, 1) ends between the first two images of the maximum."""
+    basins = jaxnsfd.map_basins(make_model({"x": "3.572*x*(1 - x)"}, {"x": [0, 1]}, 'kind = "map"'), 64)
+    (chaos,) = basins.attractors
+    assert (chaos.kind, chaos.count, chaos.min_shock) == ("chaotic", 64, None)
+    assert chaos.bounds[0] == pytest.approx([3.572 * 0.893 * (1 - 0.893), 0.893], abs=1e-5)
+
+
 def test_orbits_of_a_map_that_share_all_their_values():
     """Two uncoupled logistic maps of period 3 can be out of step in three ways."""
     model = make_model({v: f"3.835*{v}*(1 - {v})" for v in "xy"}, dict.fromkeys("xy", (0.1, 0.55)), 'kind = "map"')
