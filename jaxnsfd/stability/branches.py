@@ -55,6 +55,7 @@ class Branches:
         self.at = np.full((len(self.values), 0), -1)  # by site, its roots and then −1
         self.sites, self.states, self.signs = np.empty(0, int), np.empty((0, size)), np.empty(0)
         self.links = np.empty((0, 2), int)  # a root, and what it has become at a neighbouring site
+        self.turns = np.empty((0, 2), int)  # the same, where a real eigenvalue has changed its sign on the way
 
     def linearised(self, values: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rates and their Jacobians, with a row of `values` for each state."""
@@ -123,8 +124,11 @@ class Branches:
             found.append((roots[inside], np.ravel_multi_index(tuple((places + move)[:, inside]), self.shape)))
         (roots, sites), count = map(np.concatenate, zip(*found)), len(self.values)
         fresh = ~np.isin(roots * count + sites, self.links[:, 1] * count + self.sites[self.links[:, 0]])
-        roots, ones = roots[fresh], np.ones(fresh.sum())
-        return _Ways(roots, sites[fresh], self.states[roots], 0 * ones, ones, ones > 0)
+        return self._ways(roots[fresh], sites[fresh])
+
+    def _ways(self, roots: np.ndarray, sites: np.ndarray) -> _Ways:
+        ones = np.ones(len(roots))
+        return _Ways(roots, sites, self.states[roots], 0 * ones, ones, ones > 0)
 
     def _advanced(self, ways: _Ways) -> _Ways:
         """By one substep each. Those that arrive are entered, and those whose branch ends are dropped."""
@@ -142,8 +146,9 @@ class Branches:
         steady = ways.steady & ((signs == self.signs[ways.root]) | ~taken)
         there = taken & (ahead == 1)
         arrivals = self._entered(ways.site[there], states[there], signs[there])
-        linked = np.column_stack([ways.root[there], arrivals])[steady[there] & (arrivals >= 0)]
-        self.links = np.concatenate([self.links, linked])
+        pairs = np.column_stack([ways.root[there], arrivals])
+        self.links = np.concatenate([self.links, pairs[steady[there] & (arrivals >= 0)]])
+        self.turns = np.concatenate([self.turns, pairs[~steady[there] & (arrivals >= 0)]])
         state, done = np.where(taken[:, None], states, ways.state), np.where(taken, ahead, ways.done)
         going = ~there & (step >= SHORTEST_SUBSTEP)
         return _Ways(*(array[going] for array in (ways.root, ways.site, state, done, step, steady)))
@@ -160,7 +165,24 @@ class Branches:
         self._spread(
             len(self.sites), self._setting_out(np.setdiff1d(np.arange(known, len(self.sites)), joined), ACROSS)
         )
+        self._drop_crossings()
         return len(self.sites) > known
+
+    def _drop_crossings(self) -> None:
+        """Where two branches cross and exchange their stability, a substep may change from one to the other.
+
+        That shows on the way back, which is tried if a 0 comes or goes, or if another root has led to the same end.
+        """
+
+        def codes(pairs: np.ndarray) -> np.ndarray:
+            """For a root, and the site to which it goes."""
+            return pairs[:, 0] * len(self.values) + self.sites[pairs[:, 1]]
+
+        back, (before, after) = self.links[:, ::-1], self.states[self.links.T] == 0
+        doubted = (before != after).any(axis=1) | np.isin(codes(back), codes(self.turns[:, ::-1]))
+        roots, ends = back[doubted & ~np.isin(codes(back), codes(np.concatenate([self.links, self.turns])))].T
+        self._spread(len(self.sites), self._ways(roots, self.sites[ends]))
+        self.links = self.links[~np.isin(codes(self.links[:, ::-1]), codes(self.turns))]
 
     def _spread(self, first: int, ways: _Ways) -> None:
         """Follows these ways, and those of each root from `first` on, the ones that they bring included."""

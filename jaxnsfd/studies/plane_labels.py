@@ -1,7 +1,8 @@
 """One label for each attractor across a plane of parameter values.
 
 Attractors that are carried into each other at neighbouring sites are joined, those that move least first. Round a cusp
-that would make one of two rivals, so no two are joined that meet at any site.
+that would make one of two rivals, so no two are joined that meet at any site. Nor are two joined by way of a marginal
+equilibrium, as at a site where they exchange their stability.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -22,8 +23,12 @@ Matcher = Callable[[int, int, list[Attractor], list[Attractor]], dict[int, int]]
 class _Families:
     def __init__(self, sites: Sequence[int]) -> None:
         self.heads, self.sites = list(range(len(sites))), [{site} for site in sites]
+        self.marginal, self.loose = set[int](), set[int]()  # members; and the heads of families that have only such
 
-    def add(self, site: int) -> int:
+    def add(self, site: int, marginal: bool) -> int:
+        if marginal:
+            self.marginal.add(len(self.heads))
+            self.loose.add(len(self.heads))
         self.heads.append(len(self.heads))
         self.sites.append({site})
         return self.heads[-1]
@@ -34,11 +39,13 @@ class _Families:
         return member
 
     def join(self, first: int, second: int) -> None:
-        first, second = self.head(first), self.head(second)
-        if first != second and self.sites[first].isdisjoint(self.sites[second]):
+        marginal, (first, second) = self.marginal & {first, second}, map(self.head, (first, second))
+        loose = self.loose & {first, second}
+        if first != second and self.sites[first].isdisjoint(self.sites[second]) and (loose or not marginal):
             small, large = sorted((first, second), key=lambda head: len(self.sites[head]))
             self.heads[small] = large
             self.sites[large] |= self.sites[small]
+            self.loose -= loose if len(loose) < 2 else set()
 
 
 def _neighbours(shape: tuple[int, ...]) -> Iterator[tuple[int, int]]:
@@ -70,7 +77,8 @@ def labelled(
     roots = len(families.heads)
     for site, basins in enumerate(maps):
         found = {a.label: _root(atlas, site, a, site in own) for a in basins.attractors}
-        members.append({label: root if root >= 0 else families.add(site) for label, root in found.items()})
+        marginal = {a.label for a in basins.attractors if a.kind == "equilibrium" and a.return_time is None}
+        members.append({n: root if root >= 0 else families.add(site, n in marginal) for n, root in found.items()})
     for pair in atlas.rests.links().tolist() if atlas else ():
         families.join(*pair)
 

@@ -134,8 +134,12 @@ def dynamics_of(basins: Basins, model: Model, solver: Solver) -> Dynamics:
 
 
 def unmoved(space: Space, before: Sequence[Attractor], after: Sequence[Attractor]) -> dict[int, int]:
-    """For each label `after` a change whose attractor has hardly moved, its label before."""
-    return {a.label: before[n].label for a, n in zip(after, counterparts(space, after, before, LONGEST_MOVE)) if n >= 0}
+    """For each label `after` a change whose attractor has hardly moved, its label before.
+
+    An equilibrium that has a 0 where the other has none may be a different one, however near: a species has invaded.
+    """
+    pairs = [(a, before[n]) for a, n in zip(after, counterparts(space, after, before, LONGEST_MOVE)) if n >= 0]
+    return {a.label: b.label for a, b in pairs if a.kind != "equilibrium" or ((a.state == 0) == (b.state == 0)).all()}
 
 
 def carried(

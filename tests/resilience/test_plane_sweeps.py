@@ -48,6 +48,14 @@ def test_an_equilibrium_of_a_narrow_band_has_one_label():
     assert list(sweep.shares()) == [0, 1]
 
 
+def test_equilibria_that_exchange_their_stability_keep_their_own_labels():
+    model = make_model({"x": "(x - c)*(a - b + c - x)"}, {"x": [0.4, 2]}, parameters=dict.fromkeys("abc", 0))
+    for c, values in (0, np.linspace(-0.3, 0.3, 8)), (0.3, np.linspace(-0.3, 0.3, 8)), (0, [-0.01, 0, 0.01]):
+        sweep = jaxnsfd.sweep(model.replace(parameters={"c": c}), ["a", "b"], [values, [0, 0.004]], grid=4)
+        sides = {(a > b, x.label) for (a, b), run in zip(sweep.values, sweep.runs) if a != b for x in run.attractors}
+        assert sides == {(False, 0), (True, 1)}
+
+
 def test_cycles_are_found_together_with_the_equilibrium_inside_them(alone):
     growth = "(a + 2*(x^2 + y^2) - (x^2 + y^2)^2)"  # cycles at r² = 1 ± √(1 + a), of which the outer is stable
     equations = {"x": f"{growth}*x - w*y", "y": f"{growth}*y + w*x"}
