@@ -27,7 +27,10 @@ def dopri5(equations: Equations) -> Pair:
             places.append(state + combined(weights, slopes) * dt)
             slopes.append(equations.rates(places[-1], parameters, time + share * dt))
         # The last two stages are at one time, so their difference shows the fastest rate.
-        apart, change = (equations.system.across(jnp.add, map(jnp.abs, x[-1] - x[-2])) for x in (places, slopes))
+        gaps, changes = ([jnp.abs(gap) for gap in x[-1] - x[-2]] for x in (places, slopes))
+        # In a very short step they coincide, and slopes that differ by rounding would pass for an infinite rate.
+        changes = [jnp.where(gap > 0, change, 0) for gap, change in zip(gaps, changes)]
+        apart, change = (equations.system.across(jnp.add, x) for x in (gaps, changes))
         return Trial(places[-1], combined(ERROR, slopes) * dt, jnp.where(change > 0, DAMPED * apart / change, jnp.inf))
 
     return trial

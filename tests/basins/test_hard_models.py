@@ -61,6 +61,14 @@ def test_chaos_beside_two_equilibria():
     np.testing.assert_array_equal(np.where(basins.labels == 1, -1, basins.labels), labels_by_end(basins, ends, 0.5))
 
 
+def test_a_far_start_does_not_stall_the_near_ones():
+    """It makes the first step tiny. Of two equal competitors the commoner wins, so the boundary is the diagonal."""
+    model = make_model({"x": "x*(1 - x - 1.5*y)", "y": "y*(1 - y - 1.5*x)"}, {"x": [0, 1.2], "y": [0, 1.3]})
+    basins = jaxnsfd.map_basins(model, starts=[[0.5, 0.2], [0.1, 0.9], [1e4, 0.3], [0.3, 0.29]])
+    assert basins.labels.tolist() == [1, 0, 1, 1]
+    assert [a.min_shock for a in basins.attractors] == pytest.approx([0.5**0.5] * 2, rel=0.01)
+
+
 def test_henons_map_and_its_escapes():
     model = make_model({"x": "1 - 1.4*x^2 + y", "y": "0.3*x"}, dict.fromkeys("xy", (-2, 2)), 'kind = "map"')
     x, y = grid_of(basins := jaxnsfd.map_basins(model, 100))
