@@ -73,12 +73,13 @@ def _table(starts: Any, variables: tuple[str, ...]) -> StateTable:
     if isinstance(starts, str | os.PathLike):
         with within(str(starts)):
             return state_table(read_sheets(Path(str(starts)), None), variables)
-    if not hasattr(starts, "keys"):
+    titles = list(starts.keys()) if hasattr(starts, "keys") else getattr(getattr(starts, "dtype", None), "names", None)
+    if titles is None:
         return _array(starts, variables)
-    columns = [np.asarray(starts[key]) for key in starts]
+    columns = [np.ma.atleast_1d(starts[title]) for title in titles]
     if len({column.shape for column in columns}) != 1 or columns[0].ndim != 1:
         raise InputError('the columns of starts must have one length, as in {"site": ["a", "b"], "x": [1, 2]}.')
-    rows = [list(starts), *map(list, zip(*(column.tolist() for column in columns)))]
+    rows = [list(titles), *map(list, zip(*(column.tolist() for column in columns)))]
     with within("starts"):
         return state_table([Sheet(None, None, list(enumerate(rows)))], variables)
 

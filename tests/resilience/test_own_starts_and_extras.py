@@ -41,6 +41,14 @@ def test_a_single_start_knows_the_shock_to_a_basin_that_it_does_not_reach():
     assert attractor.min_shock == pytest.approx(attractor.state[0], rel=0.01)
 
 
+def test_columns_may_be_the_fields_of_an_array_or_single_numbers():
+    table = np.genfromtxt(["y,x", "1,-1", "-1,1"], delimiter=",", names=True)
+    assert jaxnsfd.map_basins(SWITCH, starts=table).labels.tolist() == [0, 1]
+    assert jaxnsfd.map_basins(SWITCH, starts={"y": 1, "x": -1}).attractors[0].state[0] < 0
+    with pytest.raises(jaxnsfd.InputError, match="no value"):
+        jaxnsfd.map_basins(SWITCH, starts=np.genfromtxt(["y,x", "1,", "1,1"], delimiter=",", names=True, usemask=True))
+
+
 def test_a_table_of_sites_is_answered_by_name(cli, files, tmp_path):
     assert "--start y=VALUE" in cli("basins", *files, status=2).err
     assert "--grid" in cli("basins", *files, "--grid", 8, status=2).err
