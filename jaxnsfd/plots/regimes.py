@@ -17,8 +17,20 @@ MOST_REGIMES, MOST_LABELS = len(COLOURS), 4  # that get a colour, and a column o
 RARE = "#FFFFFF"
 
 
+def scale_for(values: np.ndarray) -> str:
+    """Logarithmic for ascending values that span a decade, and are more evenly spaced that way."""
+    if len(values) < 3 or values[0] <= 0 or values[-1] < 10 * values[0]:
+        return "linear"
+    plain, logarithmic = (gaps.max() / gaps.mean() for gaps in (np.diff(values), np.diff(np.log(values))))
+    return "log" if logarithmic < plain else "linear"
+
+
 def edges_around(values: np.ndarray) -> np.ndarray:
     """Of a cell for each of these ascending values."""
+    return np.exp(_halfway(np.log(values))) if scale_for(values) == "log" else _halfway(values)
+
+
+def _halfway(values: np.ndarray) -> np.ndarray:
     middles = (values[1:] + values[:-1]) / 2
     ends = 2 * values[[0, -1]] - middles[[0, -1]] if len(middles) else values[0] + np.array([-0.5, 0.5])
     return np.concatenate([ends[:1], middles, ends[1:]])
@@ -28,7 +40,7 @@ def _mesh(sweep: PlaneSweep, ax: Axes, by_run: Any, **style: Any) -> Any:
     (first, columns), (second, rows) = (np.unique(own, return_inverse=True) for own in zip(*sweep.values))
     cells = np.empty((len(second), len(first)))
     cells[rows, columns] = by_run
-    ax.set(xlabel=sweep.parameters[0], ylabel=sweep.parameters[1])
+    ax.set(xlabel=sweep.parameters[0], ylabel=sweep.parameters[1], xscale=scale_for(first), yscale=scale_for(second))
     return ax.pcolormesh(edges_around(first), edges_around(second), cells, rasterized=True, **style)
 
 

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxnsfd.errors import InputError, listed, unknown
-from jaxnsfd.plots.regimes import draw_label, draw_regimes, edges_around, regimes_figure
+from jaxnsfd.plots.regimes import draw_label, draw_regimes, edges_around, regimes_figure, scale_for
 from jaxnsfd.plots.style import OTHERS, axes_or_new, colour_of, literal, new_figure, without_tex
 from jaxnsfd.studies.sweep_records import PlaneSweep, Sweep
 from jaxnsfd.telling import telling
@@ -75,6 +75,7 @@ def plot_sweep(
     if label is not None:
         raise InputError("a sweep over one parameter shows all its labels at once. Leave out label.")
     ax = axes_or_new(ax, (8, 4))
+    ax.set_xscale(scale_for(np.sort(sweep.values)))
     if variable is None:
         _shares(sweep, ax)
     else:

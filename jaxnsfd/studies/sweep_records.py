@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxnsfd.attractors.matching import SAME_POINT
 from jaxnsfd.attractors.record import ELSEWHERE, OUTCOME
 from jaxnsfd.basins.plan import OTHERS
 from jaxnsfd.basins.result import Basins, feasible, solver_text
@@ -28,6 +29,17 @@ def has_same_starts(first: Basins, second: Basins) -> bool:
 
 def regime_text(regime: Regime) -> str:
     return " + ".join(kind if label < 0 else f"{label}: {kind}" for label, kind in regime)
+
+
+def _misses_an_equilibrium(run: Basins) -> bool:
+    """Whether its box holds a stable one at which no start ends."""
+    stable = [e.state for e in run.equilibria if e.stability == "stable" and e.isolated]
+    ends = [a.state for a in run.attractors if a.count and a.kind == "equilibrium"]
+    if not stable or any(a.kind in (OUTCOME, ELSEWHERE) for a in run.attractors):
+        return False
+    bounds = np.array([run.box.get(name, (-np.inf, np.inf)) for name in run.variables]).T
+    blur = SAME_POINT * (bounds[1] - bounds[0])
+    return len(stable) > sum(((bounds[0] - blur <= x) & (x <= bounds[1] + blur)).all() for x in ends)
 
 
 class _Runs(Printed):
@@ -86,7 +98,13 @@ class _Runs(Printed):
             checked, agreed = sum(count.checked for count in counts), sum(count.agreed for count in counts)
             notes.append(f"Witness: SciPy's LSODA ran {checked:,} starts again to their end, and agreed on {agreed:,}.")
         place, hints = next(((place, run.hints) for place, run in zip(places, self.runs) if run.hints), ("", ()))
-        return [*["\n".join(notes)] * bool(notes), *(f"Hint, at {names} = {place}: {hint}" for hint in hints)]
+        remarks = [*["\n".join(notes)] * bool(notes), *(f"Hint, at {names} = {place}: {hint}" for hint in hints)]
+        if missed := [place for place, run in zip(places, self.runs) if _misses_an_equilibrium(run)]:
+            remarks.append(
+                f"Hint: In {len(missed):,} of the maps, first at {names} = {missed[0]}, the box holds a stable "
+                "equilibrium that no start reaches, so it is not listed there. Use more starts, or a smaller box."
+            )
+        return remarks
 
 
 def _more(count: int) -> str:

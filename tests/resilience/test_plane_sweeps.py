@@ -3,6 +3,7 @@ import shutil
 import numpy as np
 import pytest
 import xarray
+from matplotlib.figure import Figure
 from support import grid_of, labels_by_end, make_model, plain_rk4, toml_text
 
 import jaxnsfd
@@ -39,6 +40,16 @@ def test_every_label_of_the_cusp_is_right_and_names_one_sheet(cusp, alone):
         assert [x.return_time for x in run.attractors] == pytest.approx(1 / (3 * roots[::2] ** 2 - b))
     assert sorted(map(len, sweep.regimes())) == [1, 1, 2]
     assert sum(run.witness.checked for run in sweep.runs) == sum(run.witness.agreed for run in sweep.runs) > 0
+
+
+def test_a_basin_between_the_starts_is_pointed_out_and_decades_get_a_logarithmic_axis(cusp):
+    """At a = 0 the two stable states ±√b are parted at 0, where no start lies on one side."""
+    model = jaxnsfd.load_model(cusp, box={"x": (-0.5, 3)})
+    sweep = jaxnsfd.sweep(model, ["a", "b"], [[-1e-5, 0, 1e-5], [0.01, 0.1, 1]], grid=2)
+    assert "In 6 of the maps, first at (a, b) = (-1e-05, 0.01)" in str(sweep)  # −√1 is outside the box
+    ax = jaxnsfd.plot_sweep(sweep, Figure().subplots())
+    assert (ax.get_xscale(), ax.get_yscale()) == ("linear", "log")
+    assert ax.get_ylim() == pytest.approx((10**-2.5, 10**0.5))
 
 
 def test_an_equilibrium_of_a_narrow_band_has_one_label():
