@@ -16,6 +16,7 @@ from jaxnsfd.models.system import System
 
 LONGEST_MOVE = 0.02  # of an equilibrium in one substep, as a share of the scale
 SHORTEST_SUBSTEP = 2.0**-10  # of the way between two sites; a branch that needs a shorter one ends there
+TURNING = 2.0**-5  # of that way: a longer substep that changes the determinant's sign may have left its branch
 CONVERGED = 1e-10  # a stride, as a share of the scale. Only a simple root gets so far in a few iterations
 SEARCHING, CORRECTING = 24, 7  # iterations
 SAME = 1e-7
@@ -66,9 +67,12 @@ class Branches:
 
     @np.errstate(all="ignore")
     def _newton(
-        self, values: np.ndarray, guesses: np.ndarray, most: int, reach: float
+        self, values: np.ndarray, guesses: np.ndarray, most: int, reach: Any, shrinking: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The roots, and the signs of their determinants: 0 where none was reached by strides up to `reach`."""
+        """The roots, and the signs of their determinants: 0 where none was reached by strides up to `reach`.
+
+        With `shrinking`, each stride must be under half the last, as it is towards the nearest root.
+        """
         space, states, signs, rows = self.space, guesses.copy(), np.zeros(len(guesses)), np.arange(len(guesses))
         for _ in range(most):
             residuals, matrices = self.linearised(values[rows], now := states[rows])
@@ -80,8 +84,9 @@ class Branches:
             strides = np.linalg.solve(matrices, residuals[..., None])[..., 0]
             states[rows], lengths = now - strides, np.abs(strides / self.scale_at(now)).max(axis=1)
             signs[rows] = np.where(lengths < CONVERGED, sign, 0)
-            if not len(rows := rows[(lengths >= CONVERGED) & (lengths < reach)]):
+            if not len(rows := rows[going := (lengths >= CONVERGED) & (lengths < reach)]):
                 break
+            reach = lengths[going] / 2 if shrinking else reach
         return np.where(np.abs(states) < CONVERGED**1.5 * space.scale, 0, states), signs
 
     def scale_at(self, states: np.ndarray) -> np.ndarray:
@@ -138,10 +143,11 @@ class Branches:
             self.values[ways.site],
         )
         values = np.where(ahead[:, None] == 1, end, begin + ahead[:, None] * (end - begin))
-        states, signs = self._newton(values, ways.state, CORRECTING, 2 * LONGEST_MOVE)
+        states, signs = self._newton(values, ways.state, CORRECTING, 2 * LONGEST_MOVE, shrinking=True)
         with np.errstate(all="ignore"):
             moves = np.abs((states - ways.state) / self.scale_at(ways.state)).max(axis=1) / LONGEST_MOVE
             taken, fitting = (signs != 0) & (moves <= 1), np.nan_to_num(0.8 / moves)
+        taken &= (signs == self.signs[ways.root]) | ~ways.steady | (ahead - ways.done <= TURNING)
         step = (ahead - ways.done) * np.where(taken, np.minimum(fitting, 2), np.clip(fitting, 0.1, 0.4))
         steady = ways.steady & ((signs == self.signs[ways.root]) | ~taken)
         there = taken & (ahead == 1)

@@ -65,6 +65,8 @@ def test_equilibria_that_exchange_their_stability_keep_their_own_labels():
         sweep = jaxnsfd.sweep(model.replace(parameters={"c": c}), ["a", "b"], [values, [0, 0.004]], grid=4)
         sides = {(a > b, x.label) for (a, b), run in zip(sweep.values, sweep.runs) if a != b for x in run.attractors}
         assert sides == {(False, 0), (True, 1)}
+    wide = model.replace(box={"x": (0, 1e6)})  # beside which the two lie close together all the way
+    assert list(jaxnsfd.sweep(wide, ["a", "b"], [[10, 50, 200], [0, 1]], grid=4).shares()) == [0]
 
 
 def test_cycles_are_found_together_with_the_equilibrium_inside_them(alone):
