@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from jaxnsfd.ensemble.dynamics import Dynamics
 from jaxnsfd.ensemble.glimpses import departing, glimpses, rows_in
 from jaxnsfd.ensemble.orbits import flowed
 from jaxnsfd.models.model import system_of
-from jaxnsfd.models.space import Space
+from jaxnsfd.models.nearest import Points
 from jaxnsfd.models.structure.rotation import references_of, unturned
 
 JUMP = 4  # times the usual gap between the points of a curve: a longer one is the jump of an event
@@ -65,30 +64,10 @@ def traced(dynamics: Dynamics, cycle: Target, units: np.ndarray, within: float) 
 
 
 @dataclass(frozen=True, eq=False)
-class _Set:
+class _Set(Points):
     """Some points or, if `joined`, the closed curve through them."""
 
-    space: Space
-    units: np.ndarray
-    points: np.ndarray
     joined: bool = False
-
-    def _placed(self, states: np.ndarray) -> np.ndarray:
-        """With each angle in [0, period). The second remainder is for the first one's rounding."""
-        shares = states / self.units
-        for i in np.flatnonzero(self.space.period):
-            shares[:, i] = shares[:, i] % self._periods[i] % self._periods[i]
-        return shares
-
-    @cached_property
-    def _periods(self) -> np.ndarray:
-        return self.space.period / self.units
-
-    @cached_property
-    def _tree(self) -> Any:
-        from scipy.spatial import KDTree
-
-        return KDTree(self._placed(self.points), boxsize=self._periods if self._periods.any() else None)
 
     @cached_property
     def _chords(self) -> np.ndarray:
@@ -102,7 +81,7 @@ class _Set:
         return float(_norms(self._chords).max()) if self.joined else 0.0
 
     def distances(self, states: np.ndarray, most: float) -> np.ndarray:
-        found, rows = self._tree.query(self._placed(states), distance_upper_bound=most + self._slack)
+        found, rows = self.nearest(states, most=most + self._slack)
         if self.joined:
             near = np.flatnonzero(np.isfinite(found))
             gaps = self.space.difference(states[near], self.points[rows[near]]) / self.units
@@ -137,12 +116,12 @@ class Gauge:
                 continue
             if dynamics.forced and target.period:
                 sets[label] = [
-                    _Set(dynamics.space, self.units, target.outline[phase::stride]) for phase in range(stride)
+                    _Set(dynamics.space, target.outline[phase::stride], self.units) for phase in range(stride)
                 ]
             else:
                 is_curve = dynamics.model.kind != "map" and target.period and not isinstance(target, PeriodicOrbit)
                 points = self.curves.get(label, target.points)  # a curve's last repeats its first
-                sets[label] = [_Set(dynamics.space, self.units, points[:-1] if is_curve else points, bool(is_curve))]
+                sets[label] = [_Set(dynamics.space, points[:-1] if is_curve else points, self.units, bool(is_curve))]
         return sets
 
     def is_stroboscopic(self, label: int) -> bool:

@@ -7,12 +7,12 @@ import numpy as np
 from jaxnsfd.attractors.record import ELSEWHERE, OUTCOME, Attractor
 from jaxnsfd.basins.measures import missed_below
 from jaxnsfd.basins.result import Basins, feasible, kind_text, largest, sampled, solver_text
+from jaxnsfd.ensemble.tables import DIVERGED, INFEASIBLE, NON_FINITE, OTHER_ENDS, UNDECIDED
 from jaxnsfd.errors import printable
 from jaxnsfd.telling import columns_text, telling
 from jaxnsfd.text import percent, point, table
 
 MOST_ROWS, SHORT = 40, 15  # rows of a table, and how many of more than that are shown
-OTHER_ENDS = {-1: "undecided", -2: "diverged", -3: "non-finite", -4: "infeasible"}
 VERDICTS = {
     True: "yes, every boundary point that was tried borders on all the basins",
     False: "no",
@@ -81,15 +81,11 @@ def _table(basins: Basins) -> str:
         rows.append(
             ["", f"{len(basins.attractors) - len(shown)} more", "", f"{rest:,}", percent(rest / feasible(basins))]
         )
-    others = (
-        (-1, "undecided", basins.undecided),
-        (-2, "diverged", basins.diverged),
-        (-3, "non-finite", basins.non_finite),
-    )
+    others = {UNDECIDED: basins.undecided, DIVERGED: basins.diverged, NON_FINITE: basins.non_finite}
     rows += [
-        [label, name, "", f"{count:,}", percent(count / feasible(basins))] for label, name, count in others if count
+        [label, OTHER_ENDS[label], "", f"{n:,}", percent(n / feasible(basins))] for label, n in others.items() if n
     ]
-    rows += [[-4, "infeasible", "", f"{basins.infeasible:,}", ""]] if basins.infeasible else []
+    rows += [[INFEASIBLE, OTHER_ENDS[INFEASIBLE], "", f"{basins.infeasible:,}"]] if basins.infeasible else []
     header = ["label", "ends", f"at {columns_text(basins.variables, columns)}", "starts", "share"]
     header += list(measures)
     return table(header, [[*row, *[""] * (len(header) - len(row))] for row in rows], (0, *range(3, len(header))))

@@ -159,8 +159,8 @@ def totals_text(model: Model) -> dict[str, float]:
     return {} if held is None else {total_text(model, w): float(c) for w, c in zip(held.weights, held.levels)}
 
 
-def notes_on(model: Model) -> tuple[str, ...]:
-    """What was chosen for the user."""
+def notes_on(model: Model, on_starts: tuple[str, ...] | None = None) -> tuple[str, ...]:
+    """What was chosen for the user. Given starts have notes of their own, which say how their totals were made up."""
     prelude = prelude_of(model)
     first = (
         (f"Each start is first run to t = {prelude.until:.6g}, past the switches and events at single times.",)
@@ -168,7 +168,7 @@ def notes_on(model: Model) -> tuple[str, ...]:
         else ()
     )
     if (held := frame_of(model).held) is None:
-        return first
+        return (*first, *(on_starts or ()))
     names, box = np.array(model.variables), model.box
     totals = [
         f"{text if len(text) < 200 else text[:160] + ' …'} = {level:.6g}" for text, level in totals_text(model).items()
@@ -188,7 +188,7 @@ def notes_on(model: Model) -> tuple[str, ...]:
         notes += [f"Ranges chosen: {', '.join(ranges)}."] if ranges else []
         if held.pinned.any():
             notes.append(f"Kept at the start, as nothing can change them: {listed(names[held.pinned])}.")
-    elif totals:
+    elif totals and on_starts is None:
         makers = held.makers(np.isin(names, list(box)))
         others = names[held.involved & ~makers & ~np.isin(names, list(box))]
         notes.append(
@@ -196,4 +196,4 @@ def notes_on(model: Model) -> tuple[str, ...]:
             + ", scaled from the default start by one factor for each total" * int(makers.sum() > len(totals))
             + (f"; {listed(others)} start at 0." if len(others) else ".")
         )
-    return (*first, *notes)
+    return (*first, *notes, *(on_starts or ()))

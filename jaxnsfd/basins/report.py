@@ -16,7 +16,6 @@ from jaxnsfd.basins.nodes import NodeShocks, node_stabilities
 from jaxnsfd.basins.plan import OTHERS, Tally
 from jaxnsfd.basins.region import notes_on, totals_text
 from jaxnsfd.basins.result import Attractor, Basins
-from jaxnsfd.basins.return_times import return_times
 from jaxnsfd.basins.shocks import Shock
 from jaxnsfd.basins.starts import Samples, Starts
 from jaxnsfd.basins.survey import Survey
@@ -59,10 +58,10 @@ def keeps_signs(dynamics: Dynamics) -> bool:
     )
 
 
-def _shock_fields(shock: float | None) -> dict[str, Any]:
-    if isinstance(shock, Shock):
-        return {"min_shock": float(shock), "shock": shock.vector, "shock_at": shock.at}
-    return {"min_shock": shock}
+def _shock_fields(shock: Shock | None) -> dict[str, Any]:
+    if shock is None:
+        return {"min_shock": None}
+    return {"min_shock": float(np.linalg.norm(shock.vector)), "shock": shock.vector, "shock_at": shock.at}
 
 
 def _notes(choice: Choice) -> Iterator[str]:
@@ -83,7 +82,7 @@ def report(
     tallies: Sequence[Tally],
     labels: Any,
     names: Sequence[int],
-    shocks: Sequence[float | None],
+    shocks: Sequence[Shock | None],
     refined: bool,
     atol: float | None,
 ) -> Basins:
@@ -95,8 +94,9 @@ def report(
     )
     infeasible, non_finite, diverged, undecided = counts[: len(OTHERS)]
     feasible = starts.count - infeasible
-    seed = starts.seed if isinstance(starts, Samples) and not isinstance(starts, Given) else None
-    recoveries = return_times(survey.dynamics, survey.attractors)
+    given = starts if isinstance(starts, Given) else None
+    seed = starts.seed if isinstance(starts, Samples) and not given else None
+    recoveries = survey.return_times()
     attractors = tuple(
         Attractor(
             label=names[label],
@@ -140,14 +140,11 @@ def report(
     if warning := conservation_warning(dynamics.model, dynamics.method):
         warnings.append(warning)
     graph = system_of(model).graph if isinstance(starts, NodeShocks) else None
-    notes = notes_on(model)
-    if isinstance(starts, Given):  # whose own notes say how totals were made up
-        notes = (*(note for note in notes if not note.startswith("Made up")), *starts.notes)
-        if any(attractor.kind == "continuum" for attractor in attractors):
-            hints.append(
-                "Starts with different conserved totals end on a continuum, which may join states that are apart at "
-                "any one total. To tell those apart, give only starts that share their totals, with no box."
-            )
+    if given and any(attractor.kind == "continuum" for attractor in attractors):
+        hints.append(
+            "Starts with different conserved totals end on a continuum, which may join states that are apart at "
+            "any one total. To tell those apart, give only starts that share their totals, with no box."
+        )
     varying = set(np.array(model.variables)[starts.varying].tolist())
     return Basins(
         model=model.name,
@@ -177,9 +174,9 @@ def report(
         witness=witness,
         infeasible=infeasible,
         totals=totals_text(model),
-        notes=(*notes, *_notes(choice)),
-        given=isinstance(starts, Given),
-        names=starts.names if isinstance(starts, Given) else (),
+        notes=(*notes_on(model, given.notes if given else None), *_notes(choice)),
+        given=given is not None,
+        names=given.names if given else (),
         keeps_signs=keeps_signs(dynamics) and not (is_large(model) and not dynamics.space.non_negative.any()),
         large=is_large(model),
         nodes=node_stabilities(graph, labels) if graph else (),

@@ -5,7 +5,6 @@ Inside this file NaN stands for a rate that is not known.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -150,7 +149,7 @@ def _slowest_rate(dynamics: Dynamics, target: Target, label: int) -> float:
     return _of_points(dynamics, target.points)
 
 
-def return_times(dynamics: Dynamics, targets: Sequence[Target]) -> list[float | None]:
+def return_time(dynamics: Dynamics, target: Target, label: int) -> float | None:
     """0 where small shocks vanish faster than exponentially, and None where no rate is known."""
-    rates = [float(_slowest_rate(dynamics, target, label)) for label, target in enumerate(targets)]
-    return [-1 / rate if rate < 0 else None for rate in rates]
+    rate = float(_slowest_rate(dynamics, target, label))
+    return -1 / rate if rate < 0 else None

@@ -14,7 +14,6 @@ from jaxnsfd.attractors.matching import thinned
 from jaxnsfd.attractors.target import Target
 from jaxnsfd.basins.choice import Choice
 from jaxnsfd.basins.plan import Plan
-from jaxnsfd.basins.return_times import return_times
 from jaxnsfd.basins.starts import Starts, Tile, in_patches
 from jaxnsfd.ensemble.attempt import Progress
 from jaxnsfd.ensemble.glimpses import GLIMPSES, departing, glimpses, lanes_for, rows_in
@@ -78,7 +77,7 @@ class Settler:
         """And the attractors whose starts get no time, each with the reason."""
         survey, dynamics, space = choice.survey, choice.survey.dynamics, choice.survey.dynamics.space
         units = np.where(starts.widths > 0, starts.widths, space.scale)
-        recovery = np.array(return_times(dynamics, survey.attractors), float)
+        recovery = np.array(survey.return_times(), float)
         stays = STAY * recovery + [target.period or 0 for target in survey.attractors]
         if dynamics.control is not None:
             sizes = np.max([space.scale, -space.low, space.high], axis=0) / units

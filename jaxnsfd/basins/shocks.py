@@ -1,8 +1,7 @@
 """The smallest shock that takes an attractor's state out of its basin, by a search around the attractor."""
 
 from dataclasses import replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from jaxnsfd.attractors.target import Target
 from jaxnsfd.basins.choice import SURVEYED, Choice
 from jaxnsfd.basins.survey import Survey
 from jaxnsfd.ensemble.tables import UNDECIDED
+from jaxnsfd.models.nearest import Points
 from jaxnsfd.models.space import Space
 
 FIRST_TRIES, TRIES = 384, 112  # shocks in the first round, and in each later one
@@ -28,11 +28,9 @@ MOST_POINTS = 2**16  # of an attractor
 FEW_POINTS = 16  # each of which can be tried often enough by chance
 
 
-class Shock(float):
-    """The length of a shock, with its `vector` and the point of the attractor `at` which it is given."""
-
+class Shock(NamedTuple):
     vector: np.ndarray
-    at: np.ndarray
+    at: np.ndarray  # the point of the attractor at which it is given
 
 
 class _Niche(NamedTuple):
@@ -52,6 +50,7 @@ class _Search:
 
     def __init__(self, space: Space, target: Target, landmarks: np.ndarray) -> None:
         self.space, self.points, self.random = space, thinned(target.points, MOST_POINTS), np.random.default_rng(0)
+        self.index = Points(space, self.points, np.ones(len(space.scale)))
         # Outside the box the step has not been checked, so a start lost there might be the solver's loss.
         slack = np.where(space.high > space.low, 0, space.scale)
         self.low = np.minimum(np.where(space.non_negative & (slack > 0), 0, space.low - slack), target.bounds[:, 0])
@@ -62,21 +61,8 @@ class _Search:
         self.finest = ROUGH if self.is_cloud else FINEST
         self.angle, self.gain, self.is_done = 1.0, 1.0, False
 
-    @cached_property
-    def _tree(self) -> Any:
-        from scipy.spatial import KDTree
-
-        # Nodes that are not shrunk to a curve answer many times as fast for states far from it.
-        period = self.space.period if self.space.period.any() else None
-        return KDTree(self._unrolled(self.points), 32, compact_nodes=False, balanced_tree=False, boxsize=period)
-
-    def _unrolled(self, states: np.ndarray) -> np.ndarray:
-        """With each angle in [0, period). The second remainder is for the first one's rounding."""
-        period = np.where(self.space.period > 0, self.space.period, 1)
-        return np.where(self.space.period > 0, states % period % period, states)
-
     def _nearest(self, states: np.ndarray) -> np.ndarray:
-        rows = self._tree.query(self._unrolled(states))[1] if len(self.points) > 1 else np.zeros(len(states), int)
+        rows = self.index.nearest(states)[1] if len(self.points) > 1 else np.zeros(len(states), int)
         return self.points[rows]
 
     def _some_points(self, count: int) -> np.ndarray:
@@ -118,9 +104,7 @@ class _Search:
 
     def _across(self, bases: np.ndarray, directions: np.ndarray) -> np.ndarray:
         """Without most of their parts along the attractor, which add to a shock's length and to nothing else."""
-        near = self.space.difference(
-            self.points[self._tree.query(self._unrolled(bases), FEW_POINTS)[1]], bases[:, None]
-        )
+        near = self.space.difference(self.points[self.index.nearest(bases, FEW_POINTS)[1]], bases[:, None])
         spreads = near.swapaxes(1, 2) @ near
         floors = FLAT * np.trace(spreads, axis1=1, axis2=2)[:, None, None] + 1e-300
         return np.linalg.solve(spreads / floors + np.eye(bases.shape[1]), directions[..., None])[..., 0]
@@ -179,15 +163,11 @@ class _Search:
 
     @property
     def smallest(self) -> Shock | None:
-        if not self.niches:
-            return None
-        shock = Shock(np.linalg.norm(self.niches[0].shocks[0]))
-        shock.vector, shock.at = self.niches[0].shocks[0].copy(), self.niches[0].bases[0].copy()
-        return shock
+        return Shock(self.niches[0].shocks[0].copy(), self.niches[0].bases[0].copy()) if self.niches else None
 
 
-def smallest_shocks(choice: Choice) -> list[float | None]:
-    """For each attractor the smallest `Shock` found, by its Euclidean length in the model's own units."""
+def smallest_shocks(choice: Choice) -> list[Shock | None]:
+    """For each attractor the smallest found, by its Euclidean length in the model's own units."""
     survey, plan, space = choice.survey, choice.plan, choice.plan.dynamics.space
     if plan.dynamics.in_windows:  # a random search would be far off in so many variables
         return []
@@ -217,7 +197,7 @@ def smallest_shocks(choice: Choice) -> list[float | None]:
     return [*(search.smallest for search in searches), *[None] * (plan.listed - len(searches))]
 
 
-def shocks_in_box(choice: Choice) -> list[float | None]:
+def shocks_in_box(choice: Choice) -> list[Shock | None]:
     """The same, for starts that do not fill the box. A shock may lead to an attractor that none of them reaches."""
     survey, space = choice.survey, choice.survey.dynamics.space
     if survey.dynamics.in_windows or not survey.attractors:

@@ -9,6 +9,7 @@ from jaxnsfd.attractors.large.catalogue import LargeCatalogue
 from jaxnsfd.attractors.large.goals import Goals
 from jaxnsfd.attractors.target import Target
 from jaxnsfd.basins.plan import Evidence, Plan
+from jaxnsfd.basins.return_times import return_time
 from jaxnsfd.ensemble.dynamics import Dynamics
 from jaxnsfd.ensemble.settle import Journey, follow
 from jaxnsfd.ensemble.tables import DIVERGED, UNDECIDED
@@ -50,7 +51,7 @@ class Survey:
     ) -> None:
         self.dynamics, self.max_steps, self.tell = dynamics, max_steps, tell
         self.limit, self.remarks = step_limit(dynamics, max_steps), dict[str, str]()
-        self.catalogue = _catalogue(dynamics, starts, self.limit)
+        self.catalogue, self.recoveries = _catalogue(dynamics, starts, self.limit), dict[Target, float | None]()
         ends, self.slowest, self.restless = self._explore(starts[:0] if isinstance(self.catalogue, Goals) else starts)
         # Where a good part of the starts never settles, a few more of them will teach nothing.
         self.fruitless = MOST_FRUITLESS * (self.restless and ends.count(UNDECIDED) > len(ends) / 4)
@@ -149,6 +150,13 @@ class Survey:
             else:  # a line of equilibria that has only grown counts too, or it could void the tiles without end
                 self.fruitless += 2 * restless or set(known) != set(self.catalogue.targets) or self.dynamics.in_windows
         self.plan = self._plan()
+
+    def return_times(self) -> list[float | None]:
+        """Of the attractors. Each is worked out once."""
+        for label, target in enumerate(self.attractors):
+            if target not in self.recoveries:
+                self.recoveries[target] = return_time(self.dynamics, target, label)
+        return [self.recoveries[target] for target in self.attractors]
 
     def hints(self) -> list[str]:
         """Why starts may be undecided, and what to do about it."""

@@ -18,7 +18,7 @@ from jaxnsfd.basins.refinement import refine_tiles
 from jaxnsfd.basins.region import settling
 from jaxnsfd.basins.report import report
 from jaxnsfd.basins.result import Basins, with_resumed
-from jaxnsfd.basins.shocks import shocks_in_box, smallest_shocks
+from jaxnsfd.basins.shocks import Shock, shocks_in_box, smallest_shocks
 from jaxnsfd.basins.solver import Solver
 from jaxnsfd.basins.starts import Samples, Starts
 from jaxnsfd.batch.cluster import Work
@@ -35,7 +35,7 @@ from jaxnsfd.errors import InputError
 from jaxnsfd.models.model import Model, frame_of, is_switched, system_of
 from jaxnsfd.schemes import scheme_identity
 
-Shocks = dict[str, list[float | None]]  # by the plan under which they were found
+Shocks = dict[str, list[Shock | None]]  # by the plan under which they were found
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,7 @@ class Job:
     def work(self, plan: Plan) -> Work:
         return partial(refine_tiles if self.refine else run_tiles, plan, self.starts)
 
-    def shocks(self, choice: Choice) -> list[float | None]:
+    def shocks(self, choice: Choice) -> list[Shock | None]:
         return shocks_in_box(choice) if isinstance(self.starts, Given) else smallest_shocks(choice)
 
     def identity(self) -> dict[str, Any]:
@@ -111,6 +111,7 @@ def _run_plan(job: Job, choice: Choice, ledger: Ledger, runner: Runner, shocks: 
         if choice.fingerprint == plan and not shocks:
             shown.set_postfix_str("finding the smallest shocks", refresh=False)
             shocks[plan] = job.shocks(choice)
+            survey.return_times()
         shown.set_postfix_str("", refresh=False)
 
     with (

@@ -12,9 +12,8 @@ from jaxnsfd.batch.labels import Damaged, opened
 from jaxnsfd.errors import InputError
 from jaxnsfd.quiet import quietly
 
-FORMAT_VERSION = (
-    2  # adds totals, chosen ranges, networks, outcomes and given starts; a result with none is still format 1
-)
+# Format 2 adds totals, chosen ranges, networks, outcomes and given starts. A result with none is still format 1.
+FORMAT_VERSION = 2
 STORE, UNFINISHED = "basins.zarr", "basins.unfinished"
 TIMES, NAMES = "settle_time", "start_name"
 SAMPLES_IN_CHUNK = 2**17

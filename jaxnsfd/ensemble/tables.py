@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 UNDECIDED, DIVERGED, NON_FINITE, INFEASIBLE = -1, -2, -3, -4
+OTHER_ENDS = {UNDECIDED: "undecided", DIVERGED: "diverged", NON_FINITE: "non-finite", INFEASIBLE: "infeasible"}
 LOST = (DIVERGED, NON_FINITE)
 RUNNING = -5  # never leaves the engine
 LEAST_ROOM = 64  # tables have room for this many regions, so that one more compiles nothing

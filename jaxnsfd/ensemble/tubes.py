@@ -1,41 +1,20 @@
 """Tubes around the cycles of many sites. They are looked up on the host, between two stretches of steps."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from jaxnsfd.ensemble.tables import UNDECIDED
-from jaxnsfd.models.space import Space
+from jaxnsfd.models.nearest import Points
 
 
-@dataclass(frozen=True, eq=False)
-class Loop:
-    """A closed curve, from which distances are measured as shares of `units`."""
-
-    space: Space
-    points: np.ndarray
-    units: np.ndarray
-
-    def _embedded(self, states: np.ndarray) -> np.ndarray:
-        """With each angle on a circle."""
-        angles = self.space.period > 0
-        radii = self.space.period[angles] / (2 * np.pi)
-        turns, radii = states[:, angles] / radii, radii / self.units[angles]
-        return np.hstack([(states / self.units)[:, ~angles], radii * np.cos(turns), radii * np.sin(turns)])
-
-    @cached_property
-    def _tree(self) -> Any:
-        from scipy.spatial import KDTree
-
-        return KDTree(self._embedded(self.points), 32, compact_nodes=False, balanced_tree=False)
+class Loop(Points):
+    """A closed curve."""
 
     def distances(self, states: np.ndarray, most: float = np.inf) -> np.ndarray:
         """Infinite beyond `most`, and on a face that it does not touch, which may be invariant."""
         on_face = ((states == 0) & (self.points != 0).all(axis=0)).any(axis=1)
-        return np.where(on_face, np.inf, self._tree.query(self._embedded(states), distance_upper_bound=most)[0])
+        return np.where(on_face, np.inf, self.nearest(states, most=most)[0])
 
 
 Tubes = Mapping[int, Sequence[tuple[Loop, float]]]  # by site, each with its radius

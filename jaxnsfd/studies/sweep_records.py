@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,11 @@ from jaxnsfd.attractors.matching import SAME_POINT
 from jaxnsfd.attractors.record import ELSEWHERE, OUTCOME
 from jaxnsfd.basins.plan import OTHERS
 from jaxnsfd.basins.result import Basins, feasible, solver_text
-from jaxnsfd.ensemble.tables import INFEASIBLE
+from jaxnsfd.ensemble.tables import INFEASIBLE, OTHER_ENDS
 from jaxnsfd.errors import InputError, printable, whole
 from jaxnsfd.telling import columns_text, telling
 from jaxnsfd.text import Printed, percent, point, table
 
-NAMES = {-1: "undecided", -2: "diverged", -3: "non-finite"}
 MOST_ROWS = 24  # regimes, and labels, in the tables for people
 BLOCK = 2**22  # labels that are compared at once
 
@@ -121,22 +121,23 @@ class Sweep(_Runs):
     runs: tuple[Basins, ...]
     resumed: int | None = None
 
+    @cached_property
     def _tippings(self) -> list[dict[tuple[int, int], float] | None]:
         comparable = (n and has_same_starts(*self.runs[n - 1 : n + 1]) for n in range(len(self.runs)))
         return [self.tipping(n) if known else None for n, known in enumerate(comparable)]
 
     def summary(self) -> dict[str, Any]:
         runs = [{"value": value} | run.summary() for value, run in zip(self.values, self.runs)]
-        for run, shares in zip(runs[1:], self._tippings()[1:]):
+        for run, shares in zip(runs[1:], self._tippings[1:]):
             run["tipping"] = shares and [{"from": a, "to": b, "share": share} for (a, b), share in shares.items()]
         resumed = {} if self.resumed is None else {"resumed": self.resumed}
         return {"model": self.model, "parameter": self.parameter, **resumed, "runs": runs}
 
     def __str__(self) -> str:
         shares, places = self.shares(), [f"{value:.8g}" for value in self.values]
-        header = [self.parameter, *(NAMES.get(n, f"label {n}") for n in shares), "tipped", "step"]
+        header = [self.parameter, *(OTHER_ENDS.get(n, f"label {n}") for n in shares), "tipped", "step"]
         rows = []
-        for i, (run, tipping) in enumerate(zip(self.runs, self._tippings())):
+        for i, (run, tipping) in enumerate(zip(self.runs, self._tippings)):
             tipped = sum(shares[a][i - 1] * share for (a, b), share in (tipping or {}).items() if a != b)
             cells = [*(column[i] for column in shares.values()), round(tipped, 12)]
             rows.append([places[i], *(percent(share) if share else "" for share in cells), solver_text(run)])
@@ -160,7 +161,7 @@ class PlaneSweep(_Runs):
         for place, run in enumerate(self.runs):
             others = {-1: 2 * run.undecided > feasible(run), -2: run.diverged, -3: run.non_finite}
             ends = [(a.label, a.name or a.kind) for a in run.attractors if a.count]
-            found.setdefault((*ends, *((n, NAMES[n]) for n in others if others[n])), []).append(place)
+            found.setdefault((*ends, *((n, OTHER_ENDS[n]) for n in others if others[n])), []).append(place)
         return dict(sorted(found.items(), key=lambda item: -len(item[1])))
 
     def summary(self) -> dict[str, Any]:
