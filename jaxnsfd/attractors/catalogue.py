@@ -18,6 +18,7 @@ from jaxnsfd.attractors.wandering import LongOrbit
 from jaxnsfd.attractors.widening import Trial
 from jaxnsfd.ensemble.dynamics import Dynamics
 from jaxnsfd.ensemble.orbits import FREE_LANES, LANES, dense_orbits, with_middles
+from jaxnsfd.ensemble.pool import side_by_side
 from jaxnsfd.ensemble.regions import Regions
 from jaxnsfd.ensemble.settle import follow
 from jaxnsfd.ensemble.tables import UNDECIDED
@@ -53,11 +54,16 @@ class Catalogue:
     def widen(self) -> None:
         """Gives wide cells to those that have yet to try them."""
         strict = self.regions()[1]
-        for label, target in enumerate(self.targets):
-            if isinstance(capture := target.capture, InCells) and capture.unwidened:
-                (dwell, window), capture.unwidened = capture.unwidened, None
-                trial = Trial(self.dynamics, strict, label, window)
-                capture.levels[:0] = trial.wider(target.points, self._points(256, target), dwell)
+        captures = {n: t.capture for n, t in enumerate(self.targets) if isinstance(t.capture, InCells)}
+
+        def widen(label: int) -> None:
+            target, capture = self.targets[label], captures[label]
+            assert capture.unwidened
+            (dwell, window), capture.unwidened = capture.unwidened, None
+            trial = Trial(self.dynamics, strict, label, window)
+            capture.levels[:0] = trial.wider(target.points, self._points(256, target), dwell)
+
+        side_by_side(widen, [label for label, capture in captures.items() if capture.unwidened])
 
     def _points(self, most: int, but: Target | None = None) -> np.ndarray:
         points = (thinned(target.points, most) for target in self.targets if target is not but)

@@ -1,7 +1,9 @@
 """A single state at rest."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -11,6 +13,7 @@ from jaxnsfd.attractors.ellipsoids import grow
 from jaxnsfd.attractors.sighting import Sighting
 from jaxnsfd.attractors.target import Target
 from jaxnsfd.ensemble.dynamics import Dynamics
+from jaxnsfd.ensemble.pool import side_by_side
 from jaxnsfd.stability.multipliers import step_jacobians
 from jaxnsfd.stability.roots import Root
 from jaxnsfd.stability.spectra import spectral_radius
@@ -41,14 +44,21 @@ def _linearised(dynamics: Dynamics, root: Root) -> tuple[Dynamics, np.ndarray]:
     return replace(loose, dt=dt, control=control), there @ _exponential(back @ root.jacobian @ there * dt) @ back
 
 
-def _capture(dynamics: Dynamics, root: Root, faithful: bool) -> InEllipsoids | None:
-    """None unless the root attracts. With `faithful`, it must do so in the model too."""
-    if not root.isolated or (dynamics.method.scheme.positive and (root.state < 0).any()):
-        return None
-    # A centre is neutral too, but there a scheme's slight damping would pass for attraction.
-    marginal = root.stability == "marginal" and not root.eigenvalues[root.neutral].imag.any()
-    if faithful and root.stability != "stable" and not marginal:
-        return None
+def _is_marginal(root: Root) -> bool:
+    """A centre is neutral too, but there a scheme's slight damping would pass for attraction."""
+    return root.stability == "marginal" and not root.eigenvalues[root.neutral].imag.any()
+
+
+def _may_attract(sighting: Sighting, root: Root) -> bool:
+    """Where the sighting is faithful, it must do so in the model too."""
+    if not root.isolated or (sighting.dynamics.method.scheme.positive and (root.state < 0).any()):
+        return False
+    return not sighting.faithful or root.stability == "stable" or _is_marginal(root)
+
+
+def _capture(dynamics: Dynamics, root: Root) -> InEllipsoids | None:
+    """None unless the root attracts under these dynamics."""
+    marginal = _is_marginal(root)
     dynamics, jacobian = _linearised(dynamics, root)
     if spectral_radius(dynamics.space.reduced(jacobian)) > (1 + 1e-6 if marginal else CONTRACTS):
         return None
@@ -63,14 +73,13 @@ class Rest(Target):
 
     @classmethod
     def recognise(cls, sighting: Sighting) -> list[Self]:
-        found: list[Self] = []
-        for root in sighting.roots:
-            if any(
-                other.passes_through(sighting.dynamics.space, root.state)
-                for other in list[Target]([*sighting.known, *found])
-            ):
-                continue
-            if capture := _capture(sighting.dynamics, root, sighting.faithful):
+        def is_new(root: Root, known: Sequence[Target]) -> bool:
+            return not any(other.passes_through(sighting.dynamics.space, root.state) for other in known)
+
+        roots, found = [root for root in sighting.roots if _may_attract(sighting, root)], list[Self]()
+        roots = [root for root in roots if is_new(root, sighting.known)]
+        for root, capture in zip(roots, side_by_side(partial(_capture, sighting.dynamics), roots)):
+            if capture and is_new(root, found):
                 found.append(cls(root.state[None], root.state[None], capture, root=root))
         return found
 

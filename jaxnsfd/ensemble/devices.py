@@ -2,6 +2,7 @@
 
 import math
 import os
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import wraps
@@ -118,11 +119,12 @@ class Placed:
     """Arrays that are copied to each device once, and not with every call."""
 
     def __init__(self, arrays: Any) -> None:
-        self.arrays, self.copies = arrays, {}
+        self.arrays, self.copies, self.lock = arrays, {}, threading.Lock()
 
     def on(self, device: Any) -> Any:
-        if device not in self.copies:
-            self.copies[device] = jax.device_put(self.arrays, device)
+        with self.lock:
+            if device not in self.copies:
+                self.copies[device] = jax.device_put(self.arrays, device)
         return self.copies[device]
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -3,8 +3,10 @@
 import queue
 import threading
 from collections import deque
-from collections.abc import Callable, Collection, Generator, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
+from functools import lru_cache
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -74,10 +76,56 @@ def in_order(
         pool.shutdown(cancel_futures=True)
 
 
+@lru_cache(maxsize=1)
+def _helpers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max(1, cores() - 1))
+
+
+def _threads() -> int:
+    return (worker.threads or cores()) if current_device().platform == "cpu" else 1
+
+
+def side_by_side(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
+    """This thread does the tasks, with the help of any core that is free. It never waits for one to become so."""
+    if (count := min(_threads(), len(tasks))) < 2:
+        return list(map(work, tasks))
+    device, stop, results, waiting = current_device(), threading.Event(), dict[int, Result](), deque(enumerate(tasks))
+    stops, threads, failures = (*worker.stops, stop), _threads() // count, list[BaseException]()
+
+    def take_part() -> None:
+        before, worker.stops, worker.threads = (worker.stops, worker.threads), stops, threads
+        try:
+            with running_on(device):
+                for place, task in _drained(waiting):
+                    results[place] = work(task)
+        except BaseException as failure:  # the first is raised, and not the cancellations that follow from it
+            failures.append(failure)
+            waiting.clear()
+            stop.set()
+        finally:
+            worker.stops, worker.threads = before
+
+    helpers = [_helpers().submit(take_part) for _ in range(count - 1)]
+    try:
+        take_part()
+        wait([helper for helper in helpers if not helper.cancel()])
+    finally:
+        stop.set()
+    if failures:
+        raise failures[0]
+    return [results[place] for place in range(len(tasks))]
+
+
+def _drained(waiting: deque[Task]) -> Iterator[Task]:
+    """Other threads take from it too."""
+    with suppress(IndexError):
+        while True:
+            yield waiting.popleft()
+
+
 def spread(work: Callable[[np.ndarray | slice], None], count: int, patch: int) -> None:
     """Does the work for so many rows, which go to the threads in turns of a `patch`."""
-    device, threads = current_device(), min(worker.threads or cores(), count // patch)
-    if device.platform != "cpu" or threads < 2:
+    if (threads := min(_threads(), count // patch)) < 2:
         return work(slice(None))
     owners = np.arange(count) // patch % threads
-    list(in_order(work, [np.flatnonzero(owners == thread) for thread in range(threads)], [device]))
+    side_by_side(work, [np.flatnonzero(owners == thread) for thread in range(threads)])
