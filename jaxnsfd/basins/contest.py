@@ -201,10 +201,11 @@ class Contest:
                 break
             if max(time / dt, dynamics.burst) > (affordable := cost / step_cost(dynamics)):
                 break
-            entry = self._screen(dynamics, 4 * affordable + 8 * dynamics.burst, keeps_signs)
-            if entry.first.attempts.mean() > 1.5 * affordable and entry.helped <= MOST_HELPED:
-                break
-            wrong = entry.helped + _differences(entry.labels, self.truth[:: self._every])[0] - self.noise
+            if (wrong := before) >= PLAINLY:  # else a longer step has been nearly right for all the starts
+                entry = self._screen(dynamics, 4 * affordable + 8 * dynamics.burst, keeps_signs)
+                if entry.first.attempts.mean() > 1.5 * affordable and entry.helped <= MOST_HELPED:
+                    break
+                wrong = entry.helped + _differences(entry.labels, self.truth[:: self._every])[0] - self.noise
             if wrong < PLAINLY:
                 if self.passes(entry := self.enter(dynamics, 16 * affordable, keeps_signs)) and entry.cost < cost:
                     return entry

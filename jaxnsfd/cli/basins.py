@@ -28,10 +28,12 @@ def run(options: Namespace) -> None:
     # Beside a table, as with held totals, --start has a use for a variable that has a range.
     model = model_from(Namespace(**vars(options) | {"hold_totals": True}) if options.starts else options)
     figure_of, map_basins = basins_picture(options, model), jaxnsfd.map_basins
-    if options.out:  # these load while XLA compiles
-        threading.Thread(target=lambda: [import_module(name) for name in ("zarr", "jaxnsfd.plots.basins")]).start()
+    loading = threading.Thread(target=lambda: [import_module(name) for name in ("zarr", "jaxnsfd.plots.basins")])
+    if options.out:  # while XLA compiles
+        loading.start()
     own = {name: getattr(options, name) for name in ("each_node", "starts", "settle_within", "edges", "wada")}
     basins = map_basins(model, **map_from(options), **own)
     show(options, basins)
     if options.out:
+        loading.join()  # two threads in one circle of imports can see a module half made
         draw(options, lambda: figure_of(basins), "basins.png")

@@ -60,9 +60,10 @@ def cores() -> int:
 def workers(devices: list[Any]) -> list[Any]:
     """One device for each host thread. XLA runs a small block on one core, so every core gets a thread.
 
-    A GPU gets two, so that one prepares starts while the other's kernel runs.
+    One more fills in while another waits for the interpreter. A GPU gets two, so that one prepares starts while the
+    other's kernel runs.
     """
-    count = max(cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
+    count = max(cores() + 1, len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
     return [devices[i % len(devices)] for i in range(count)]
 
 
