@@ -12,7 +12,8 @@ from jaxnsfd.cli import main
 from jaxnsfd.compiling import options
 from jaxnsfd.ensemble import devices
 
-MANY_MODELS = ("basins", "resilience", "fitting", "networks", "plots")  # folders whose time goes into compiling
+# These folders compile as a user's map does. In the others, with their many models, that would take most of the time.
+AS_FOR_USERS = ("batch", "cli", "compiling", "models", "stability", "tests")
 
 gc.set_threshold(200_000)  # as the commands do
 matplotlib.use("Agg")
@@ -31,11 +32,15 @@ def own_cache(tmp_path_factory, worker_id):
         yield
 
 
-@pytest.fixture(autouse=True)
-def quick_compiler(request, monkeypatch):
-    """The code generator that large programs get. The tests of the engine, schemes and commands keep the other."""
-    if request.path.parent.name in MANY_MODELS:
-        monkeypatch.setattr(options, "LARGE", 0)
+@pytest.fixture(scope="module", autouse=True)
+def quick_compiler(request):
+    """The code generator that large programs get, with fewer passes."""
+    with pytest.MonkeyPatch.context() as patch:
+        if request.path.parent.name not in AS_FOR_USERS:
+            patch.setattr(options, "LARGE", 0)
+            patch.setitem(options.PROBE, "xla_backend_optimization_level", 1)
+            patch.setitem(options.PROBE, "xla_cpu_parallel_codegen_split_count", 1)
+        yield
 
 
 @pytest.fixture

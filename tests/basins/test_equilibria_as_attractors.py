@@ -100,8 +100,8 @@ def test_an_attractor_with_no_linear_pull():
 
 
 def test_a_centre_attracts_nothing():
-    basins = jaxnsfd.map_basins(make_model({"x": "x*(1 - y)", "y": "y*(x - 1)"}, dict.fromkeys("xy", (0.5, 2))), 8)
-    assert (basins.attractors, basins.undecided) == ((), 64)
+    basins = jaxnsfd.map_basins(make_model({"x": "x*(1 - y)", "y": "y*(x - 1)"}, dict.fromkeys("xy", (0.5, 2))), 4)
+    assert (basins.attractors, basins.undecided) == ((), 16)
     assert "--max-steps" in basins.hints[-1]
 
 

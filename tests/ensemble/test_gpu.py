@@ -9,6 +9,7 @@ from support import PAPER_STEP, ROOT, make_model
 
 import jaxnsfd
 from jaxnsfd.compiling.kernels import Kernel, shape_of
+from jaxnsfd.compiling.options import PROBE
 from jaxnsfd.ensemble import reference
 
 DOSED = make_model(
@@ -70,6 +71,7 @@ def kernels_in_the_source():
 
 def test_every_kernel_lowers_for_cuda(as_on_a_gpu, calls, doubles, monkeypatch):
     monkeypatch.setattr(reference, "MOST_TAPED", 0)
+    monkeypatch.setitem(PROBE, "xla_backend_optimization_level", 0)  # the jobs only show the kernels and their shapes
     logistic, times = jaxnsfd.load_model("logistic"), np.arange(1.0, 6)
     function = jaxnsfd.function_model(lambda x: x - x**3, ["x"], box={"x": (0.1, 2)})
     jaxnsfd.map_basins(DOSED, 8)
