@@ -48,14 +48,16 @@ def _lengths(vectors: np.ndarray) -> np.ndarray:
 class _Search:
     """An evolution strategy. The directions that escape at one length form a cap, whose middle is the best of them."""
 
-    def __init__(self, space: Space, target: Target, landmarks: np.ndarray) -> None:
+    def __init__(self, space: Space, target: Target, rivals: np.ndarray, roots: np.ndarray) -> None:
         self.space, self.points, self.random = space, thinned(target.points, MOST_POINTS), np.random.default_rng(0)
         self.index = Points(space, self.points, np.ones(len(space.scale)))
         # Outside the box the step has not been checked, so a start lost there might be the solver's loss.
         slack = np.where(space.high > space.low, 0, space.scale)
         self.low = np.minimum(np.where(space.non_negative & (slack > 0), 0, space.low - slack), target.bounds[:, 0])
         self.high = np.maximum(space.high + slack, target.bounds[:, 1])
-        self.landmarks, self.extent = landmarks, float(np.linalg.norm(np.ptp(target.bounds, axis=1)))
+        rivals, roots = (states[space.distance(states, target.state) > 0] for states in (rivals, roots))
+        self.landmarks, self.rivals = np.concatenate([rivals, roots]), rivals[: FIRST_TRIES // 16]
+        self.extent = float(np.linalg.norm(np.ptp(target.bounds, axis=1)))
         self.niches, self.is_wide = list[_Niche](), len(self.points) > FEW_POINTS
         self.is_cloud = target.kind in ("chaotic", "torus")
         self.finest = ROUGH if self.is_cloud else FINEST
@@ -77,6 +79,8 @@ class _Search:
         if len(self.landmarks):
             aims = self.landmarks[random.integers(len(self.landmarks), size=FIRST_TRIES // 8)]
             shocks[1::8] = self.space.difference(aims, bases[1::8]) * random.uniform(0.3, 1.3, (len(aims), 1))
+        rows = 1 + 8 * np.arange(len(self.rivals))  # and right onto those attractors, whose basins may be very thin
+        shocks[rows] = self.space.difference(self.rivals, bases[rows])
         return bases, shocks
 
     def _around(self, niche: _Niche, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -171,12 +175,9 @@ def smallest_shocks(choice: Choice) -> list[Shock | None]:
     survey, plan, space = choice.survey, choice.plan, choice.plan.dynamics.space
     if plan.dynamics.in_windows:  # a random search would be far off in so many variables
         return []
-    places = [*survey.catalogue.targets, *getattr(survey.catalogue, "roots", ())]
-    landmarks = np.reshape([place.state for place in places], (-1, len(space.scale)))
-    searches = [
-        _Search(space, target, landmarks[space.distance(landmarks, target.state) > 0])
-        for target in survey.attractors[:MOST_ATTRACTORS]
-    ]
+    places = survey.catalogue.targets, getattr(survey.catalogue, "roots", ())
+    rivals, roots = (np.reshape([place.state for place in own], (-1, len(space.scale))) for own in places)
+    searches = [_Search(space, target, rivals, roots) for target in survey.attractors[:MOST_ATTRACTORS]]
     steps = survey.pilot.steps[survey.pilot.steps < survey.plan.budget]
     budget = min(survey.plan.budget, 4 * int(steps.max(initial=0)) + 64 * survey.dynamics.burst)
     if any(search.is_cloud for search in searches):  # a boundary may pass closer than a cheap step errs

@@ -1,9 +1,10 @@
 """Map the basins at each value of one parameter or two, and follow the attractors."""
 
+import warnings
 from argparse import ArgumentParser, Namespace
 
 import jaxnsfd
-from jaxnsfd.cli.options import add_map, draw, map_from, model_from, series, show
+from jaxnsfd.cli.options import add_map, assignments, draw, map_from, model_from, series, show
 from jaxnsfd.errors import InputError, quoted
 
 
@@ -27,6 +28,8 @@ def _varied(text: str) -> tuple[str, list[float]]:
 
 def run(options: Namespace) -> None:
     names, values = zip(*map(_varied, options.vary))
+    for name in assignments("--set", options.set, "name=value").keys() & names:
+        warnings.warn(f"--set has no effect on {quoted(name)}, which --vary changes.", stacklevel=1)
     sweep = jaxnsfd.sweep(model_from(options), names, values, **map_from(options))
     show(options, sweep)
     if options.out:

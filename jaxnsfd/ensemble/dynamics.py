@@ -24,7 +24,10 @@ from jaxnsfd.schemes.scheme import Scheme
 from jaxnsfd.stability.method import Method
 from jaxnsfd.stability.rates import typical_rate
 
-BURST = 16  # steps between two looks at a start; half as many if each has many stages
+BURSTS = (16, 8)  # steps between two looks at a start, and the same if each has many stages
+# The same for a step map in its own right. Chaos may lie in 2ⁿ or 3·2ⁿ narrow bands, and a start that is always seen
+# in the same one seems to rest. So these are prime.
+PRIME_BURSTS = (17, 7)
 DIVERGED = 1e15  # times a variable's size: far beyond any excursion that returns, and far below overflow
 MOST_STRIDE = 2**20
 
@@ -141,7 +144,7 @@ class Dynamics:
     either_sign: tuple[str, ...] = ()  # parameters whose sign differs between runs that share the kernels
     control: Control | None = None
     bounded: bool = False  # no start is expected to diverge
-    pace: float = 0.0  # the time between two looks at which the capture regions were tried
+    pace: float | None = None  # if another solver has tried the capture regions: its time between two looks, or 0
 
     def at(self, rtol: float) -> "Dynamics":
         """With all tolerances changed in proportion."""
@@ -165,11 +168,12 @@ class Dynamics:
 
     @cached_property
     def burst(self) -> int:
-        steps = BURST // 2 if self.runs_freely or (self.control is None and self.method.scheme.order >= 4) else BURST
+        dear = self.runs_freely or (self.control is None and self.method.scheme.order >= 4)
+        if self.control is None and self.pace is None and not self.in_windows:
+            return self.stride * (math.ceil(PRIME_BURSTS[dear] / self.stride) | 1)
         # Looking far more often would capture a start that only passes through some cells.
-        periods = math.ceil(steps * max(1, int(self.pace / (steps * self.dt))) / self.stride)
-        # Period doubling leaves a map's chaos in 2ⁿ narrow bands. Always seen in the same one, a start seems to rest.
-        return self.stride * (periods | 1 if self.model.kind == "map" and not self.in_windows else periods)
+        steps = BURSTS[dear] * max(1, int((self.pace or 0) / (BURSTS[dear] * self.dt)))
+        return self.stride * math.ceil(steps / self.stride)
 
     @property
     def rtol(self) -> float:

@@ -12,13 +12,13 @@ from jaxnsfd.compiling.kernels import current_device
 from jaxnsfd.ensemble.adaptive_kernel import adaptive_burst, fresh_clock
 from jaxnsfd.ensemble.cells import Trail
 from jaxnsfd.ensemble.devices import Layout, layout_for
-from jaxnsfd.ensemble.dynamics import Dynamics
+from jaxnsfd.ensemble.dynamics import BURSTS, PRIME_BURSTS, Dynamics
 from jaxnsfd.ensemble.kernel import Burst, Lanes, Limits, fixed_burst
 from jaxnsfd.ensemble.regions import Regions
 from jaxnsfd.ensemble.tables import RUNNING
 from jaxnsfd.models.vector import Vector
 
-SCANS = (16, 8, 1)  # steps in one `lax.scan`
+SCANS = (*BURSTS, *PRIME_BURSTS, 1)  # steps in one `lax.scan`
 TURN = 1024  # steps of a full call after which the host is in charge again, so that an interrupt is felt within seconds
 MOST_IN_A_PERIOD = 2**14  # attempts, after which the solver gives up on a start
 
@@ -45,10 +45,7 @@ class Run:
 
     @property
     def _length(self) -> int:
-        burst = self.dynamics.burst
-        if self.dynamics.model.kind == "map" and burst < 2 * SCANS[0]:
-            return burst
-        return next(length for length in SCANS if burst % length == 0)
+        return next(length for length in SCANS if self.dynamics.burst % length == 0)
 
     @property
     def burst(self) -> tuple[Callable[..., Burst], tuple[Any, ...]]:

@@ -84,7 +84,7 @@ class Tracker:
         for value in np.linspace(begin, end, STAGES + 1):
             dynamics = self.dynamics_at(value)
             samples = FORCED_SAMPLES if dynamics.forced else STAGE_SAMPLES
-            spacing = dynamics.burst + dynamics.stride * (dynamics.model.kind != "map" or dynamics.in_windows)
+            spacing = dynamics.stride * max(2, dynamics.burst // dynamics.stride | 1)
             orbits = np.nan_to_num(record(dynamics, states, 2 * samples, spacing), nan=1e100)
             states = orbits[:, -1]
             clouds.append(orbits[:, samples:].clip(-1e100, 1e100))

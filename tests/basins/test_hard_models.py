@@ -79,12 +79,19 @@ def test_henons_map_and_its_escapes():
     assert kinds(basins) == ["chaotic"] and basins.attractors[0].exponents.sum() == pytest.approx(np.log(0.3))
 
 
-def test_chaos_in_narrow_bands_takes_every_start():
-    """Just past the period doublings. All of (0, 1) ends between the first two images of the maximum."""
-    basins = jaxnsfd.map_basins(make_model({"x": "3.572*x*(1 - x)"}, {"x": [0, 1]}, 'kind = "map"'), 64)
-    (chaos,) = basins.attractors
+@pytest.mark.parametrize(("r", "by_euler"), [(3.572, False), (3.572, True), (3.853, True)])
+def test_chaos_in_narrow_bands_takes_every_start(r, by_euler):
+    """Just past the period doublings, all of (0, 1) ends between the first two images of the logistic map's maximum.
+
+    Euler's step of r − 1 for x' = x(1 − x) is that map, stretched by r/(r − 1).
+    """
+    stretch, options = (r / (r - 1), {"scheme": "euler", "dt": r - 1}) if by_euler else (1, {})
+    model = make_model(
+        {"x": "x*(1 - x)" if by_euler else f"{r}*x*(1 - x)"}, {"x": [0, 0.99]}, 'kind = "map"' * (not by_euler)
+    )
+    (chaos,) = jaxnsfd.map_basins(model, 64, **options).attractors
     assert (chaos.kind, chaos.count, chaos.min_shock) == ("chaotic", 64, None)
-    assert chaos.bounds[0] == pytest.approx([3.572 * 0.893 * (1 - 0.893), 0.893], abs=1e-5)
+    assert chaos.bounds[0] / stretch == pytest.approx([r * r / 4 * (1 - r / 4), r / 4], abs=1e-5)
 
 
 def test_orbits_of_a_map_that_share_all_their_values():

@@ -120,3 +120,9 @@ def test_the_kernel_of_settling_times_lowers_for_cuda(doubles, monkeypatch):
     (kernel,) = [kernel for kernel in seen if kernel.build.__name__ == "glimpse_kernel"]
     lowered = jax.jit(kernel.build(*kernel.fixed)).trace(*seen[kernel]).lower(lowering_platforms=("cuda",))
     assert "callback" not in lowered.as_text()
+
+
+def test_a_shock_finds_a_very_thin_basin():
+    model = make_model({"x": "x*(x - a)*(1 - x)"}, {"x": [0, 2]}, parameters={"a": 0.001})
+    *_, top = jaxnsfd.map_basins(model, 64).attractors
+    assert top.shock == pytest.approx([-0.999], abs=1e-3)
