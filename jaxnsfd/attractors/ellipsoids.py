@@ -64,14 +64,15 @@ class _Trial:
         """Each sample's radius, whether it fails to move inward, and whether it goes negative.
 
         Beside a marginal state, the directions that decay would hide a slow drift outward. So the samples run twice.
+        The first run only takes them to the slow direction, which may lie as much farther out as the shape allows.
         """
-        radii, fails, negative, gaps = self._once(shape, gaps)
+        radii, fails, negative, gaps = self._once(shape, gaps, 1 / CONTRACTION if self.marginal else 1)
         if self.marginal:
-            later, drifts, *_ = self._once(shape, np.where(fails[:, None], 0, gaps))
-            radii, fails = np.where(drifts, later, radii), fails | drifts
+            later, drifts, *_ = self._once(shape, np.where(fails[:, None], 0, gaps), 1)
+            radii, fails = np.where(drifts, np.minimum(later, radii), radii), fails | drifts
         return radii, fails, negative
 
-    def _once(self, shape: _Shape, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    def _once(self, shape: _Shape, gaps: np.ndarray, growth: float) -> tuple[np.ndarray, ...]:
         dynamics, space, states = self.dynamics, self.dynamics.space, self.centre + gaps
         if dynamics.method.scheme.positive:
             states = np.maximum(states, 0)
@@ -88,7 +89,7 @@ class _Trial:
         # What ends at the centre, to well within the tolerance, has moved inward as far as error control can tell.
         blur = 0.1 * dynamics.rtol * np.abs(self.centre) + SMALLEST * space.scale * bool(dynamics.rtol)
         arrived = (np.abs(space.difference(journey.ends, self.centre)) < blur).all(axis=1)
-        fails = ~((after < before) | arrived) | (journey.labels != UNDECIDED)
+        fails = ~((after < growth * before) | arrived) | (journey.labels != UNDECIDED)
         turns_negative = journey.negative & (states[:, space.non_negative] >= 0).all(axis=1)
         return before, fails & (before >= self.smallest), turns_negative, space.difference(journey.ends, self.centre)
 

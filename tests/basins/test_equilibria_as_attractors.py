@@ -99,6 +99,14 @@ def test_an_attractor_with_no_linear_pull():
     assert basins.attractors[0].count == 30
 
 
+@pytest.mark.parametrize("b", [0.5, 3])
+def test_a_marginal_state_whose_slow_direction_is_oblique(b):
+    """At a transcritical point. Along y = 1 − b·x, x' = (b − 1)·x², so it attracts for b < 1 and else repels."""
+    equations, box = {"x": "x*(1 - x - y)", "y": "y*(1 - y - b*x)"}, {"x": [0, 1.2], "y": [0, 1.3]}
+    (winner,) = jaxnsfd.map_basins(make_model(equations, box, parameters={"b": b}), 8).attractors
+    assert winner.count == 64 and winner.state == pytest.approx([0, 1] if b < 1 else [1, 0], abs=1e-6)
+
+
 def test_a_centre_attracts_nothing():
     basins = jaxnsfd.map_basins(make_model({"x": "x*(1 - y)", "y": "y*(x - 1)"}, dict.fromkeys("xy", (0.5, 2))), 4)
     assert (basins.attractors, basins.undecided) == ((), 16)
