@@ -118,9 +118,11 @@ def look_at_cells(
     def visit(index: jax.Array, seen: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         origin, inverse, rest = Vector(table.origins[index]), Vector(table.inverse_widths[index]), table.rests[index]
         now, then = (list(map(jnp.floor, (x - origin) * inverse)) for x in (state, before))
-        *places, mark = _slots_and_mark(_key(jnp, now), index.astype(np.uint32))
+        # A kernel that reads the table takes one lane at a time, so all else is kept out of it.
+        *places, mark = _slots_and_mark(jax.lax.optimization_barrier(_key(jnp, now)), index.astype(np.uint32))
+        listed = any_of(table.slots.at[place].get(mode="promise_in_bounds") == mark for place in places)
         on_face = any_of((x == 0) & table.nonzero[index, i] for i, x in enumerate(state))
-        hit = any_of(table.slots.at[place].get(mode="promise_in_bounds") == mark for place in places) & ~on_face
+        hit = jax.lax.optimization_barrier(listed) & ~on_face
         speed = jnp.sqrt(sum(x * x for x in gap * inverse))
         slowing = (speed < rest) & (speed <= trail.speed)
         settling = jnp.where(moving, jnp.where(slowing, 1, -MISS), table.dwells[index])

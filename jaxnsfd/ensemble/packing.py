@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxnsfd.compiling.kernels import compiled
-from jaxnsfd.compiling.options import SHARING
+from jaxnsfd.compiling.options import BLOCKS
 from jaxnsfd.ensemble.devices import Layout, small_blocks
 from jaxnsfd.ensemble.dynamics import Numbers
 from jaxnsfd.ensemble.kernel import Burst, Lanes, Limits, Tables, run_block
@@ -19,7 +19,7 @@ QUOTA = 0.55  # a block is repacked once only this share of its lanes runs
 CALL = 64  # bursts of one block, which cost as much as a call
 
 
-@compiled(SHARING)
+@compiled(BLOCKS)
 def _block_kernel(build: Callable[..., Burst], parts: tuple[Any, ...]) -> Callable[..., Lanes]:
     burst = build(*parts)
 
