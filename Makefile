@@ -10,14 +10,14 @@ test: .venv/.has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 # Each floor in pyproject.toml becomes the exact version.
 test-oldest:
 	$(PYTHON) -m venv --clear .venv-oldest
 	grep -oE '[a-z-]+>=[0-9.]+' pyproject.toml | grep -v hatchling | sed 's/>=/==/' | sort -u > .venv-oldest/floors.txt
 	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/floors.txt --editable ".[test]"
-	.venv-oldest/bin/pytest -q -n 2 --dist loadfile
+	.venv-oldest/bin/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 paper: .venv/.has-package
 	$(BIN)/python -m experiments.paper
