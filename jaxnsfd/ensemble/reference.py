@@ -23,6 +23,7 @@ from jaxnsfd.quiet import quietly
 TOGETHER = 32  # starts
 MOST_TAPED = 100  # calls of NumPy, which take as long as one of a kernel
 MOST_STALLED = 200
+MOST_EVEN = 256  # steps of one size. LSODA can keep to a fast rate that it has once estimated, and is then begun anew
 HUGE = 1e60
 DEEPEST = 1e-150  # of a population's size; LSODA's norms overflow much below it
 MOST_PROBED = 20  # variables; with more, compiling the Jacobian to probe their scales takes far longer than the run
@@ -185,7 +186,7 @@ def _steps(
             jac=bands if band else None,
         )
 
-    solver, hopped = solver_from(begin, previous), 0.0
+    solver, hopped, even, stride = solver_from(begin, previous), 0.0, 0, 0.0
     while solver.status == "running":
         before, troubled = solver.t, False
         with quietly():
@@ -204,3 +205,7 @@ def _steps(
         if not stalled:
             previous = solver.y.copy()
             yield solver
+            stride, last = solver.t - before, stride
+            even = even + 1 if stride < longest / 2 and abs(stride - last) <= 1e-3 * stride else 0
+            if even >= MOST_EVEN and until - solver.t > MOST_EVEN * stride:
+                solver, even = solver_from(solver.t, previous), 0

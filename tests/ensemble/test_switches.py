@@ -194,3 +194,16 @@ def test_zero_over_zero_takes_its_limit(formula, series):
         for u in (0, 1e-13, -1e-8):
             assert step(np.array([3 + u, 0]), 1.0)[1] == pytest.approx(series(u), rel=1e-13)
         assert jax.jacfwd(step)(np.array([3.0, 0]), 1.0)[1, 0] == pytest.approx(series(1) - series(0))
+
+
+def test_the_reference_does_not_keep_to_the_tiny_steps_with_which_it_has_left_a_switch():
+    """The block sticks at −0.2. Kicked, it swings about −0.3 and then about 0.3, and sticks again."""
+    model = jaxnsfd.function_model(
+        lambda x, p: [x[1], -x[0] - 0.3 * p["way"]],
+        ["x", "v"],
+        start={"x": 2, "v": 0},
+        switches={"way": "sign(v)"},
+        events=[{"every": 10, "set": {"v": "v + 1"}}],
+    )
+    run = jaxnsfd.simulate(model, until=19)
+    assert run.states[-1] == pytest.approx([0.9 - 1.01**0.5, 0], abs=1e-8) and len(run.times) < 5000
