@@ -13,6 +13,7 @@ from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
 from jaxnsfd.batch.folder import replacing
+from jaxnsfd.ensemble.tables import DIVERGED, INFEASIBLE, NON_FINITE, OTHER_ENDS, UNDECIDED
 from jaxnsfd.errors import printable
 from jaxnsfd.quiet import quietly
 
@@ -20,12 +21,8 @@ from jaxnsfd.quiet import quietly
 COLOURS = ("#0072B2", "#E69F00", "#B7E1F7", "#882255", "#F0E442", "#009E73", "#332288", "#CC79A7", "#D55E00", "#999933")
 LINE_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#332288", "#E69F00", "#CC79A7", "#56B4E9", "#882255")
 LINE_STYLES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
-OTHERS = {
-    -1: ("undecided", "#9A9A9A"),
-    -2: ("diverged", "#FFFFFF"),
-    -3: ("non-finite", "#1A1A1A"),
-    -4: ("infeasible", "#E4E4E4"),
-}
+GREYS = {UNDECIDED: "#9A9A9A", DIVERGED: "#FFFFFF", NON_FINITE: "#1A1A1A", INFEASIBLE: "#E4E4E4"}
+OTHERS = {label: (name, GREYS[label]) for label, name in OTHER_ENDS.items()}
 DPI = 200
 AS_TEXT = {"pdf.fonttype": 42, "svg.fonttype": "none"}  # it can be searched and edited; journals refuse Type 3 fonts
 P = ParamSpec("P")

@@ -140,14 +140,18 @@ def test_an_ensemble_locates_each_starts_own_switches():
     np.testing.assert_allclose(ends, np.column_stack([0.6 - starts, 0 * starts]), atol=1e-5)
 
 
-def test_a_function_declares_its_switches_and_events():
-    model = jaxnsfd.function_model(
+def dry_function(event):
+    return jaxnsfd.function_model(
         lambda x, p: [x[1], -x[0] - 0.3 * p["way"]],
         ["x", "v"],
         start={"x": 2, "v": 0},
         switches={"way": "sign(v)"},
-        events=[{"when": "t >= 11", "set": {"x": "x/2"}}],
+        events=[event],
     )
+
+
+def test_a_function_declares_its_switches_and_events():
+    model = dry_function({"when": "t >= 11", "set": {"x": "x/2"}})
     np.testing.assert_allclose(states(model, 4 * np.pi, 5, {})[:, 0], [2, -1.4, 0.8, -0.2, -0.1], atol=1e-6)
 
 
@@ -198,12 +202,6 @@ def test_zero_over_zero_takes_its_limit(formula, series):
 
 def test_the_reference_does_not_keep_to_the_tiny_steps_with_which_it_has_left_a_switch():
     """The block sticks at −0.2. Kicked, it swings about −0.3 and then about 0.3, and sticks again."""
-    model = jaxnsfd.function_model(
-        lambda x, p: [x[1], -x[0] - 0.3 * p["way"]],
-        ["x", "v"],
-        start={"x": 2, "v": 0},
-        switches={"way": "sign(v)"},
-        events=[{"every": 10, "set": {"v": "v + 1"}}],
-    )
+    model = dry_function({"every": 10, "set": {"v": "v + 1"}})
     run = jaxnsfd.simulate(model, until=19)
     assert run.states[-1] == pytest.approx([0.9 - 1.01**0.5, 0], abs=1e-8) and len(run.times) < 5000
