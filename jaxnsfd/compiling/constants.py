@@ -10,3 +10,17 @@ KERNEL_COST = 6
 COSTS = {"convert_element_type": 0, "broadcast_in_dim": 0, "div": 3, "sqrt": 3}
 COSTS |= dict.fromkeys(("exp", "expm1", "log", "log1p", "tanh", "logistic"), 20)
 COSTS |= dict.fromkeys(("pow", "sin", "cos", "tan", "atan2"), 150)
+
+# SIMD code
+
+# An array of up to so many elements lives in registers, and loops over it are written out.
+MOST_UNROLLED = 8
+# With more multiplications than this in one product of matrices, XLA's library routine is the quicker.
+MOST_PRODUCTS = 2**15
+# The registers of lanes that run together, by the most operations of a program. More of them hide the time that one
+# operation waits for another, but take that much longer to compile.
+WIDTHS = ((300, 4), (2500, 2), (float("inf"), 1))
+# A module of more lines than this gets LLVM's quick register allocator, whose time grows only in step with its size.
+LONG_MODULE = 20000
+# The time after which a kernel returns to the host, so that an interrupt is felt at once.
+SECONDS_A_TURN = 0.05

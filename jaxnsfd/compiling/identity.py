@@ -79,3 +79,11 @@ def settings() -> str:
     """A digest of the settings of JAX and XLA, but for the device."""
     values = {name: value for name, value in jax.config.values.items() if name != "jax_default_device"}
     return _digest(repr(sorted(values.items())), os.environ.get("XLA_FLAGS", ""))
+
+
+def key_of(*parts: Any) -> str | None:
+    """The name of some code in the cache, or None if it cannot be kept there."""
+    try:
+        return identity((installation(), settings(), *parts))
+    except Opaque:
+        return None

@@ -4,17 +4,18 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 from functools import lru_cache, wraps
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from jaxnsfd.compiling import cache
-from jaxnsfd.compiling.identity import Opaque, identity, installation, settings
+from jaxnsfd.compiling.identity import key_of
 from jaxnsfd.compiling.options import Options, compiled_with
 from jaxnsfd.compiling.stored_code import from_bytes, to_bytes
 
 Function = Callable[..., Any]
+Made = TypeVar("Made")
 _LAPACK = threading.Lock()
 
 
@@ -66,16 +67,9 @@ class Kernel:
         shapes = jax.tree.map(shape_of, arguments)
         return jax.jit(self.build(*self.fixed)).lower(*shapes)
 
-    def _key(self, call: tuple[Any, ...]) -> str | None:
-        device = call[0]
-        place = repr(device), device.device_kind, device.client.platform_version
-        try:
-            return identity((installation(), settings(), place, self.build, self.fixed, repr(call[1:])))
-        except Opaque:
-            return None
-
     def _obtained(self, call: tuple[Any, ...], arguments: tuple[Any, ...]) -> Function:
-        device, key = call[0], self._key(call) if cache.folder() else None
+        place = repr(device := call[0]), device.device_kind, device.client.platform_version
+        key = key_of(place, self.build, self.fixed, repr(call[1:])) if cache.folder() else None
         if key and (stored := cache.read(key)):
             with suppress(Exception):  # it is compiled afresh, whatever has kept it from loading
                 code, waits = from_bytes(stored, device)
@@ -88,14 +82,16 @@ class Kernel:
         return _in_turn(code) if waits else code
 
 
-def compiled(options: Options) -> Callable[[Callable[..., Function]], Callable[..., Kernel]]:
-    """Decorates a function that builds a function of arrays, which must depend on the builder's arguments alone."""
+def one_for_each(
+    make: Callable[[Callable[..., Function], tuple[Any, ...]], Made],
+) -> Callable[[Callable[..., Function]], Callable[..., Made]]:
+    """A decorator under which a builder of functions gives one kernel for each set of its arguments."""
 
-    def decorate(build: Callable[..., Function]) -> Callable[..., Kernel]:
-        lock, made = threading.Lock(), lru_cache(maxsize=64)(lambda *fixed: Kernel(build, fixed, options))
+    def decorate(build: Callable[..., Function]) -> Callable[..., Made]:
+        lock, made = threading.Lock(), lru_cache(maxsize=64)(lambda *fixed: make(build, fixed))
 
         @wraps(build)
-        def get(*fixed: Any) -> Kernel:
+        def get(*fixed: Any) -> Made:
             with lock:
                 return made(*fixed)
 
@@ -104,16 +100,6 @@ def compiled(options: Options) -> Callable[[Callable[..., Function]], Callable[.
     return decorate
 
 
-def on_host(kernel: Kernel) -> Callable[[np.ndarray], np.ndarray]:
-    """A kernel of one array of one shape, for a solver on the host that calls it very often."""
-    code = None
-
-    def call(packed: np.ndarray) -> np.ndarray:
-        nonlocal code
-        with jax.enable_x64(True):
-            if code is None:
-                with jax.default_device(jax.local_devices(backend="cpu")[0]):
-                    code = kernel.compiled_for(packed)
-            return np.array(code(packed))
-
-    return call
+def compiled(options: Options) -> Callable[[Callable[..., Function]], Callable[..., Kernel]]:
+    """Decorates a function that builds a function of arrays, which must depend on the builder's arguments alone."""
+    return one_for_each(lambda build, fixed: Kernel(build, fixed, options))

@@ -20,8 +20,6 @@ SHARING: Options = LOOP | {"xla_disable_hlo_passes": "cse_barrier_expander,small
 BLOCKS: Options = SHARING | {
     "xla_disable_hlo_passes": SHARING["xla_disable_hlo_passes"] + ",cpu-parallel-task-assigner"
 }
-# For a small program that a solver on the host calls very often. Sharing it among threads would take longer.
-ON_HOST: Options = BLOCKS | PROBE
 
 
 @lru_cache

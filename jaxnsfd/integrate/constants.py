@@ -126,8 +126,6 @@ ROWS, LONE_ROWS = 256, 2**14
 
 # SciPy's LSODA
 
-# The calls of NumPy that take as long as one call of a kernel.
-MOST_TAPED = 100
 # After so many steps that gain no time LSODA has failed, and after so many of one size it is begun anew. It can keep
 # to a fast rate that it has once estimated.
 MOST_REPEATS = 256

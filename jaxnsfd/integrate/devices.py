@@ -84,6 +84,11 @@ def refills(platform: str) -> bool:
     return platform not in HOST_PACKED
 
 
+def on_cpu() -> bool:
+    """Whether the work of this thread goes to the CPU, where SIMD code may do it."""
+    return not refills(current_device().platform)
+
+
 def small_blocks(variables: int, adaptive: bool) -> Layout:
     """The layout on a CPU for states of a few variables, whose blocks stay in its first-level cache."""
     return Layout(*CPU_LAYOUTS[adaptive, variables <= FEW_VARIABLES])

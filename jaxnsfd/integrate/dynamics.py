@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxnsfd.compiling.sharing import computed_once
 from jaxnsfd.errors import InputError
 from jaxnsfd.integrate.constants import ADAPTIVE_STEP_COST, BOUND, BURSTS, COSTLY_ORDER, MOST_VALUES, PRIME_BURSTS
 from jaxnsfd.integrate.devices import Placed
@@ -80,15 +81,23 @@ class Numbers(NamedTuple):
         """These numbers with a lane's own values for some of the parameters."""
         return self._replace(values=_Varied(self.values, dict(zip(places, values))))
 
+    def applied(self, function: Callable[..., Any], members: Any, own: Any, *arguments: Any) -> Any:
+        """Calls a function with the numbers of the lane that has these `members` and `own`."""
+        numbers = self.varied(list(members), members.values()) if members else self
+        return function(own.applied(numbers) if own else numbers, *arguments)
+
     def in_lanes(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Maps a function of one lane's numbers and arguments over a block. A single number is shared by all lanes."""
-
-        def in_lane(members: Any, own: Any, *arguments: Any) -> Any:
-            numbers = self.varied(list(members), members.values()) if members else self
-            return function(own.applied(numbers) if own else numbers, *arguments)
-
         arguments = self.members, self.own, *arguments
-        return jax.vmap(in_lane, jax.tree.map(lambda x: 0 if jnp.ndim(x) else None, arguments))(*arguments)
+        axes = jax.tree.map(lambda x: 0 if jnp.ndim(x) else None, arguments)
+        return computed_once(jax.vmap(partial(self.applied, function), axes))(*arguments)
+
+
+class OneLane(Numbers):
+    """The numbers of a block that is a single lane. Code that is traced with them becomes SIMD code."""
+
+    def in_lanes(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return self.applied(function, self.members, self.own, *arguments)
 
 
 class StepSizes(NamedTuple):

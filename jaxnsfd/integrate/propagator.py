@@ -6,14 +6,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnsfd.compiling.sharing import computed_once
 from jaxnsfd.integrate.constants import MOST_ATTEMPTS_IN_A_PERIOD, SAME_TIME, SMALLEST_RTOL
 from jaxnsfd.integrate.control import least_step
 from jaxnsfd.integrate.dynamics import Dynamics, Numbers, Program
@@ -85,7 +83,7 @@ class FixedSteps(Propagator):
         """All lanes take every round, so that none needs a mask."""
 
         def body(index: Any, carry: Any) -> Any:
-            return computed_once(partial(loop.in_lanes, loop.body))(first + index, given, carry)
+            return loop.in_lanes(loop.body, first + index, given, carry)
 
         return jax.lax.fori_loop(0, count, body, carry)
 
@@ -133,7 +131,7 @@ class AdaptiveSteps(Propagator):
             return loop.running(given, counted[0]).any() & (counted[1] < count)
 
         def body(counted: tuple[Any, Any]) -> tuple[Any, Any]:
-            return computed_once(partial(loop.in_lanes, masked))(given, counted[0]), counted[1] + 1
+            return loop.in_lanes(masked, given, counted[0]), counted[1] + 1
 
         return jax.lax.while_loop(busy, body, (carry, jnp.int32(0)))[0]
 

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import sympy
 
-from jaxnsfd.compiling.kernels import compiled, current_device
-from jaxnsfd.compiling.options import PROBE
+from jaxnsfd.compiling.rowwise import probe, with_jacobian
 from jaxnsfd.models.constants import KRYLOV, MOST_ENTRIES, ROWS
 from jaxnsfd.models.formulas.evaluate import Evaluator
 from jaxnsfd.models.formulas.parser import TIME
@@ -18,44 +17,33 @@ from jaxnsfd.models.system import Equations, SymbolicSystem, System
 from jaxnsfd.tolerances import DIFFERENCE_STEP
 
 
-def in_batches(function: Callable[..., Any], rows: int, *arrays: np.ndarray) -> Any:
-    """Applies a function of exactly `rows` rows to arrays of any length above 0."""
-    count, results = len(arrays[0]), []
-    # The device is named even where it is the default, or JAX would compile once with it and once without.
-    with jax.enable_x64(True), jax.default_device(current_device()):
-        for begin in range(0, count, rows):
-            index = np.minimum(np.arange(begin, begin + rows), count - 1)
-            results.append(function(*(array[index] for array in arrays)))
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+@probe(shared=1)
+def _rates(system: System, differentiated: bool) -> Callable[..., Any]:
+    def rates(values: jax.Array, state: jax.Array, time: jax.Array) -> Any:
+        def at(state: jax.Array) -> jax.Array:
+            return system.joined(system.rates(system.vector(state), system.named(values), time))
+
+        return with_jacobian(at, state) if differentiated else at(state)
+
+    return rates
 
 
-@compiled(PROBE)
-def _rates(system: System, with_jacobian: bool) -> Callable[..., Any]:
-    def rates(values: jax.Array, state: jax.Array, time: jax.Array) -> jax.Array:
-        return system.joined(system.rates(system.vector(state), system.named(values), time))
-
-    def both(*arguments: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return rates(*arguments), jax.jacfwd(rates, 1)(*arguments)
-
-    return jax.vmap(both if with_jacobian else rates, (None, 0, 0))
-
-
-@compiled(PROBE)
+@probe(shared=1)
 def _split(equations: Equations) -> Callable[..., Any]:
     def parts(values: jax.Array, state: jax.Array, time: jax.Array) -> list[jax.Array]:
         system = equations.system
         return list(map(system.joined, equations.gain_and_loss(system.vector(state), system.named(values), time)))
 
-    return jax.vmap(parts, (None, 0, 0))
+    return parts
 
 
-@compiled(PROBE)
+@probe(shared=1)
 def _new_values(system: System) -> Callable[..., Any]:
     def new_values(values: jax.Array, state: jax.Array, time: jax.Array) -> list[dict[int, jax.Array]]:
         value = system.evaluator(system.vector(state), system.named(values), time)
         return [{i: jnp.atleast_1d(value(x)) for i, x in event.changes.items()} for event in system.events]
 
-    return jax.vmap(new_values, (None, 0, 0))
+    return new_values
 
 
 def rows_for(model: Model, squared: bool = False) -> int:
@@ -67,7 +55,7 @@ def rows_for(model: Model, squared: bool = False) -> int:
 
 def _probe(function: Callable[..., Any], model: Model, states: np.ndarray, times: Any, squared: bool = False) -> Any:
     times, rows = np.broadcast_to(np.asarray(times, float), len(states)), rows_for(model, squared)
-    return in_batches(lambda *batch: function(values_of(model), *batch), rows, np.asarray(states, float), times)
+    return function(values_of(model), np.asarray(states, float), times, batch=rows)
 
 
 def value_at(model: Model, states: np.ndarray, times: Any = 0.0) -> Evaluator:
@@ -76,6 +64,12 @@ def value_at(model: Model, states: np.ndarray, times: Any = 0.0) -> Evaluator:
         sympy.Symbol(name): x for name, x in (*model.parameters.items(), *zip(model.variables, np.transpose(states)))
     }
     return Evaluator(values | {TIME: times}, frozenset(), float, np)
+
+
+def bound_rates(model: Model, states: np.ndarray, times: np.ndarray, differentiated: bool = False) -> Callable[[], Any]:
+    """A quick function that gives the rates, or the rates and Jacobians, at what these arrays then hold."""
+    batch = 2 ** (len(states) - 1).bit_length()
+    return _rates(system_of(model), differentiated).bound(values_of(model), states, times, batch=batch)
 
 
 def rates_at(model: Model, states: np.ndarray, times: Any = 0.0) -> np.ndarray:

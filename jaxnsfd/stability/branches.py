@@ -2,16 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxnsfd.compiling.kernels import compiled
-from jaxnsfd.compiling.options import PROBE
+from jaxnsfd.compiling.rowwise import probe, with_jacobian
 from jaxnsfd.models.model import Model, system_of, values_of
-from jaxnsfd.models.probes import in_batches
 from jaxnsfd.models.space import REACH, Space, space_of
 from jaxnsfd.models.system import System
 from jaxnsfd.stability.constants import (
@@ -32,15 +30,15 @@ FROM_NEARBY = CORRECTOR._replace(reach=2 * LONGEST_MOVE)
 FROM_AFAR = CORRECTOR._replace(iterations=SIMPLE_ITERATIONS, contraction=np.inf)
 
 
-@compiled(PROBE)
+@probe(shared=1)
 def _linearised(system: System, names: tuple[str, ...]) -> Callable[..., Any]:
     def both(values: jax.Array, own: jax.Array, state: jax.Array) -> tuple[jax.Array, jax.Array]:
         def rates(state: jax.Array) -> jax.Array:
             return system.joined(system.rates(system.vector(state), system.named(values) | dict(zip(names, own)), 0.0))
 
-        return rates(state), jax.jacfwd(rates)(state)
+        return with_jacobian(rates, state)
 
-    return jax.vmap(both, (None, 0, 0))
+    return both
 
 
 @dataclass(eq=False)
@@ -77,10 +75,10 @@ class Branches:
 
     def linearised(self, values: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rates and their Jacobians, with a row of `values` for each state."""
-        kernel = partial(_linearised(system_of(self.model), tuple(self.parameters)), values_of(self.model))
+        kernel = _linearised(system_of(self.model), tuple(self.parameters))
         if not len(states):
             return states, np.empty((0, *states.shape[1:] * 2))
-        return in_batches(kernel, guess_count(self.model), values, states)
+        return kernel(values_of(self.model), values, states, batch=guess_count(self.model))
 
     @np.errstate(all="ignore")
     def _solved(self, values: np.ndarray, guesses: np.ndarray, rule: Rule) -> tuple[np.ndarray, np.ndarray]:

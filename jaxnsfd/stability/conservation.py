@@ -1,13 +1,12 @@
 """Whether a scheme keeps the totals that the equations conserve."""
 
 import warnings
-from functools import partial
 
 import numpy as np
 
 from jaxnsfd.errors import SolverWarning
 from jaxnsfd.models.model import Model, system_of
-from jaxnsfd.models.probes import in_batches, rates_at
+from jaxnsfd.models.probes import rates_at
 from jaxnsfd.models.space import space_of
 from jaxnsfd.models.structure.totals import balance_of, total_text, totals_of
 from jaxnsfd.schemes import equations_for
@@ -26,9 +25,7 @@ def lost_totals(model: Model, method: Method) -> np.ndarray:
     with np.errstate(all="ignore"):
         dts = 0.5 / np.abs(rates_at(model, states) / space.scale).max(axis=1)
         kernel = step_kernel(equations_for(model, method.scheme), method.scheme, False)
-        ends = in_batches(
-            partial(kernel, method.values(model)), FEWEST_TRIALS, states, method.scheme.size(dts, method.q, np)
-        )
+        ends = kernel(method.values(model), states, method.scheme.size(dts, method.q, np), batch=FEWEST_TRIALS)
         drifts = np.abs((ends - states) @ totals.T) / ((np.abs(states) + np.abs(ends)) @ np.abs(totals.T))
     return totals[(drifts > SIGNIFICANT).any(axis=0)]
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxnsfd.compiling.rowwise import in_batches
 from jaxnsfd.errors import InputError, positive, whole
 from jaxnsfd.models.model import Model
-from jaxnsfd.models.probes import in_batches
 from jaxnsfd.models.space import space_of
 from jaxnsfd.schemes import SchemeChoice
 from jaxnsfd.stability.constants import CHECKED_DECADES, CHECKED_STEPS, MOST_CHECKED, MOST_ENTRIES

@@ -6,10 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxnsfd.compiling.kernels import compiled
-from jaxnsfd.compiling.options import PROBE
+from jaxnsfd.compiling.rowwise import probe
 from jaxnsfd.models.model import LARGEST_BOUND, Model
-from jaxnsfd.models.probes import ROWS, in_batches, linearised_at
+from jaxnsfd.models.probes import ROWS, linearised_at
 from jaxnsfd.models.space import space_of
 from jaxnsfd.models.system import Equations
 from jaxnsfd.schemes import built, equations_for
@@ -30,13 +29,13 @@ from jaxnsfd.stability.constants import (
 from jaxnsfd.tolerances import ROUNDING
 
 
-@compiled(PROBE)
+@probe(shared=1)
 def step_kernel(equations: Equations, scheme: Scheme, differentiated: bool) -> Callable[..., Any]:
     def step(values: jax.Array, state: jax.Array, size: jax.Array) -> jax.Array:
         system = equations.system
         return system.joined(built(equations, scheme)(system.vector(state), size, system.named(values), 0.0))
 
-    return jax.vmap(jax.jacfwd(step, 1) if differentiated else step, (None, 0, 0))
+    return jax.jacfwd(step, 1) if differentiated else step
 
 
 def step_jacobians(
@@ -48,7 +47,7 @@ def step_jacobians(
     rows = ROWS if len(states.T) <= FEW_VARIABLES else FEW_JACOBIANS
 
     def at(places: np.ndarray) -> np.ndarray:
-        return in_batches(lambda *batch: kernel(method.values(model), *batch), rows, places, sizes)
+        return kernel(method.values(model), places, sizes, batch=rows)
 
     jacobians = at(states if method.scheme.smooth else np.where(states == 0, ONE_SIDED * space_of(model).scale, states))
     if np.isfinite(jacobians).all():

@@ -2,16 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnsfd.compiling.kernels import compiled
-from jaxnsfd.compiling.options import PROBE
+from jaxnsfd.compiling.rowwise import probe, with_jacobian
 from jaxnsfd.models.model import Model, is_large, is_switched, system_of, values_of
-from jaxnsfd.models.probes import ROWS, in_batches
+from jaxnsfd.models.probes import ROWS
 from jaxnsfd.models.space import space_of
 from jaxnsfd.models.switching.sides import MODE, read_sides
 from jaxnsfd.models.switching.sliding import Blend
@@ -30,7 +30,7 @@ def switch_count(model: Model) -> int:
     return len(system_of(model).switching.moves) if is_switched(model) and not is_large(model) else 0
 
 
-@compiled(PROBE)
+@probe(shared=1)
 def _kernel(system: System) -> Callable[..., Any]:
     """The equations of a pseudo-equilibrium, with their Jacobian.
 
@@ -38,21 +38,20 @@ def _kernel(system: System) -> Callable[..., Any]:
     """
     switching, size = system.switching, len(system.variables)
 
-    def equations(unknowns: jax.Array, values: jax.Array, held: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def equations(values: jax.Array, held: jax.Array, unknowns: jax.Array) -> jax.Array:
         state, parameters = Vector(unknowns[:size]), system.named(values)
         mode, gaps = read_sides(switching, state, parameters, 0.0)
         mode = replace(mode, sliding=dict(zip(switching.moves, held)))
         blend = Blend(system, state, {**parameters, MODE: mode}, 0.0)
         rates = blend.rates(dict(zip(switching.moves, unknowns[size:])), range(size))
         closing = jnp.where(held, jnp.array([gaps[k].value for k in switching.moves]), unknowns[size:] - 0.5)
-        return (both := jnp.append(jnp.array(list(rates.values())), closing)), both
+        return jnp.append(jnp.array(list(rates.values())), closing)
 
-    return jax.vmap(jax.jacfwd(equations, has_aux=True), (0, None, 0))
+    return lambda values, held, unknowns: with_jacobian(partial(equations, values, held), unknowns)
 
 
 def _linearised(model: Model, unknowns: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    kernel = _kernel(system_of(model))
-    return in_batches(lambda rows, flags: kernel(rows, values_of(model), flags)[::-1], ROWS, unknowns, held)
+    return _kernel(system_of(model))(values_of(model), held, unknowns, batch=ROWS)
 
 
 def distances(model: Model, states: np.ndarray) -> np.ndarray:

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 import sympy
 
-from jaxnsfd.models.formulas import trig
+from jaxnsfd.compiling.elementary import trig
 from jaxnsfd.models.formulas.parser import parse
-from jaxnsfd.models.formulas.powers import raised, root_raised
+from jaxnsfd.compiling.elementary.powers import raised, root_raised
 from jaxnsfd.models.formulas.tape import Tape
 
 

@@ -14,14 +14,12 @@ import numpy as np
 import sympy
 
 from jaxnsfd.attractors.finders.constants import MOST_VALUES, SAMPLE
-from jaxnsfd.compiling.kernels import compiled
-from jaxnsfd.compiling.options import PROBE
+from jaxnsfd.compiling.rowwise import probe
 from jaxnsfd.integrate.dynamics import Dynamics, Numbers, Program
 from jaxnsfd.integrate.labels import UNDECIDED
 from jaxnsfd.integrate.regions.features import features_of, moments
 from jaxnsfd.integrate.regions.host import Deadline, HostRegions, LastingCondition
 from jaxnsfd.models.model import frame_of
-from jaxnsfd.models.probes import in_batches
 from jaxnsfd.models.structure.rotation import unturned
 from jaxnsfd.tolerances import ROUNDING
 
@@ -80,7 +78,7 @@ class PassageObserver(Observer):
         return self.met[rows]
 
 
-@compiled(PROBE)
+@probe(shared=1)
 def _observing_kernel(program: Program, conditions: tuple[sympy.Expr, ...], averages: bool) -> Callable[..., Any]:
     system = program.equations.system
 
@@ -90,7 +88,7 @@ def _observing_kernel(program: Program, conditions: tuple[sympy.Expr, ...], aver
         found = moments(program, numbers, state, time) if averages else None
         return jnp.array([jnp.all(value(condition) > 0) for condition in conditions], bool), found
 
-    return jax.vmap(observed, (None, 0, 0))
+    return observed
 
 
 @dataclass(eq=False)
@@ -124,7 +122,7 @@ class PathObserver(Observer):
         kernel = partial(_observing_kernel(dynamics.program, conditions, averages), dynamics.numbers)
         room, sums, total = max(1, MOST_VALUES // len(dynamics.space.scale)), None, 0.0
         for times, weights, states in _chunks(steps, max(1, room // len(rows))):
-            found = in_batches(kernel, room, np.concatenate(states), np.repeat(times, len(rows)))
+            found = kernel(np.concatenate(states), np.repeat(times, len(rows)), batch=room)
             shape = len(times), len(rows)
             holds, found = jax.tree.map(lambda x, shape=shape: x.reshape(*shape, *x.shape[1:]), found)
             self._note_conditions(rows, begin + times, holds)

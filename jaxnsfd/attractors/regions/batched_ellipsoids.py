@@ -23,9 +23,9 @@ from jaxnsfd.attractors.constants import (
 )
 from jaxnsfd.attractors.regions.shapes import lyapunov_forms, principal_axes
 from jaxnsfd.compiling.kernels import compiled
-from jaxnsfd.compiling.options import LOOP, PROBE
+from jaxnsfd.compiling.options import LOOP
+from jaxnsfd.compiling.rowwise import in_batches, probe, with_jacobian
 from jaxnsfd.integrate.dynamics import Dynamics, Numbers, Program
-from jaxnsfd.models.probes import in_batches
 from jaxnsfd.models.vector import Vector
 from jaxnsfd.tolerances import SAME_ROOT, TINY
 
@@ -38,12 +38,12 @@ def _moved(program: Program, numbers: Numbers, member: jax.Array, state: Vector)
     return program.shortest(numbers, program.step(numbers, state, 0) - state)
 
 
-@compiled(PROBE)
+@probe(shared=1)
 def slopes_kernel(program: Program) -> Callable[..., Any]:
     def slopes(numbers: Numbers, member: jax.Array, state: jax.Array) -> jax.Array:
-        return jax.jacfwd(lambda x: _moved(program, numbers, member, Vector(x)).stacked())(state)
+        return with_jacobian(lambda x: _moved(program, numbers, member, Vector(x)).stacked(), state)[1]
 
-    return jax.vmap(slopes, (None, 0, 0))
+    return slopes
 
 
 @compiled(LOOP)
@@ -68,7 +68,7 @@ def radius_kernel(program: Program) -> Callable[..., Any]:
 def step_matrices(dynamics: Dynamics, members: np.ndarray, centres: np.ndarray) -> np.ndarray:
     """Matrices that contract if the equilibria attract. A flow's are Cayley's transforms, which keep its forms."""
     there, back = dynamics.space.own_axes
-    slopes = in_batches(partial(slopes_kernel(dynamics.program), dynamics.numbers), SLOPES_IN_A_CALL, members, centres)
+    slopes = slopes_kernel(dynamics.program)(dynamics.numbers, members, centres, batch=SLOPES_IN_A_CALL)
     slopes, unit = back @ np.nan_to_num(slopes, posinf=0, neginf=0) @ there, np.eye(len(back))
     if dynamics.control is None:
         return unit + slopes

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from itertools import islice
 from typing import Any, ClassVar
 
@@ -21,8 +20,7 @@ from jaxnsfd.basins.constants import (
 )
 from jaxnsfd.basins.mapper import BasinMapper
 from jaxnsfd.basins.starts.prelude import Prelude
-from jaxnsfd.compiling.kernels import compiled
-from jaxnsfd.compiling.options import PROBE
+from jaxnsfd.compiling.rowwise import probe
 from jaxnsfd.integrate.dynamics import Dynamics
 from jaxnsfd.integrate.labels import losses_as_one
 from jaxnsfd.integrate.loops.settle import Journey, follow, settle
@@ -30,7 +28,7 @@ from jaxnsfd.integrate.recording.trajectory import after_start_events
 from jaxnsfd.integrate.reference.lsoda import DEEPEST, TOGETHER, reference_atol, reference_steps, taped_rates
 from jaxnsfd.integrate.regions.lookup import no_regions
 from jaxnsfd.models.model import system_of, values_of
-from jaxnsfd.models.probes import in_batches, rates_at
+from jaxnsfd.models.probes import rates_at
 from jaxnsfd.models.switching.firing import fired_after_step
 from jaxnsfd.models.system import System
 from jaxnsfd.stability.method import method_for
@@ -99,7 +97,7 @@ class Lsoda(IndependentSolver):
         return 1 if self.dynamics.program.switched else TOGETHER
 
 
-@compiled(PROBE)
+@probe(shared=2)
 def _firing_kernel(system: System) -> Callable[..., Any]:
     """What a map's events mean is common to all solvers."""
 
@@ -107,7 +105,7 @@ def _firing_kernel(system: System) -> Callable[..., Any]:
         states = system.vector(before), system.vector(after)
         return system.joined(fired_after_step(system, *states, system.named(values), time, 1.0))
 
-    return jax.vmap(fired, (None, None, 0, 0))
+    return fired
 
 
 class Iteration(IndependentSolver):
@@ -127,7 +125,7 @@ class Iteration(IndependentSolver):
             time = np.float64(step % self.dynamics.stride)
             after = taped(time, states.ravel()).reshape(states.shape) if taped else rates_at(model, states, time)
             if system.events:
-                after = in_batches(partial(_firing_kernel(system), values_of(model), time), TOGETHER, states, after)
+                after = _firing_kernel(system)(values_of(model), time, states, after, batch=TOGETHER)
             if np.isnan(after).any():
                 return
             with np.errstate(invalid="ignore"):

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxnsfd.compiling.sharing import computed_once
 from jaxnsfd.integrate.constants import FEW_VARIABLES, STILL_IN_A_BURST
 from jaxnsfd.integrate.dynamics import Numbers, Program
 from jaxnsfd.integrate.labels import RUNNING, UNDECIDED, any_of, select
@@ -86,24 +85,29 @@ def has_moved(program: Program, numbers: Numbers, before: Vector, state: Vector)
     )
 
 
+def of_members(numbers: Numbers, tables: Tables, member: Any) -> tuple[Numbers, Tables]:
+    """The numbers and tables of lanes that each belong to a member of a sweep, if they do."""
+    if member is None:
+        return numbers, tables
+    (ellipsoids, cells), own = tables, partial(jax.tree.map, lambda x: x.at[..., member].get(mode="promise_in_bounds"))
+    ellipsoids = ellipsoids._replace(centres=own(ellipsoids.centres), metrics=own(ellipsoids.metrics))
+    return numbers._replace(members=own(numbers.members)), (ellipsoids, cells)
+
+
+def after_burst(burst: Burst, numbers: Numbers, tables: Tables, limits: Limits, lanes: Lanes) -> Lanes:
+    """The lanes after one burst. Those that have a label stay as they are."""
+    after = burst(numbers, tables, limits, lanes)
+    label = jnp.where((after.label == RUNNING) & (after.age >= limits.budget), UNDECIDED, after.label)
+    label = if_lost(jnp, label, any_of(map(jnp.isnan, after.state)), beyond_bound(numbers, after.state))
+    return select(lanes.label == RUNNING, after._replace(label=label, member=lanes.member), lanes)
+
+
 def run_block(burst: Burst, numbers: Numbers, tables: Tables, limits: Limits, lanes: Lanes) -> tuple[Lanes, jax.Array]:
     """Repeats the burst up to the limits. Gives how often, too."""
-    if (member := lanes.member) is not None:
-        (ellipsoids, cells), own = (
-            tables,
-            partial(jax.tree.map, lambda x: x.at[..., member].get(mode="promise_in_bounds")),
-        )
-        tables = ellipsoids._replace(centres=own(ellipsoids.centres), metrics=own(ellipsoids.metrics)), cells
-        numbers = numbers._replace(members=own(numbers.members))
-        lanes, count = run_block(burst, numbers, tables, limits, lanes._replace(member=None))
-        return lanes._replace(member=member), count
+    numbers, tables = of_members(numbers, tables, lanes.member)
 
     def repeat(carry: tuple[Lanes, jax.Array]) -> tuple[Lanes, jax.Array]:
-        lanes, count = carry
-        after = burst(numbers, tables, limits, lanes)
-        label = jnp.where((after.label == RUNNING) & (after.age >= limits.budget), UNDECIDED, after.label)
-        label = if_lost(jnp, label, any_of(map(jnp.isnan, after.state)), beyond_bound(numbers, after.state))
-        return select(lanes.label == RUNNING, after._replace(label=label), lanes), count + 1
+        return after_burst(burst, numbers, tables, limits, carry[0]), carry[1] + 1
 
     def busy(carry: tuple[Lanes, jax.Array]) -> jax.Array:
         lanes, count = carry
@@ -120,11 +124,9 @@ def fixed_burst(propagator: Propagator, length: int, watch: bool) -> Burst:
     unroll = 2 if length > 1 and program.scheme.order <= 1 and len(program.angles) <= FEW_VARIABLES else 1
 
     def burst(numbers: Numbers, tables: Tables, limits: Limits, lanes: Lanes) -> Lanes:
-        advance = partial(numbers.in_lanes, program.step)
-
         def step(carry: tuple[Vector, Any], index: jax.Array) -> tuple[tuple[Vector, Any], None]:
             state, negative = carry
-            following = computed_once(advance)(state, index)
+            following = numbers.in_lanes(program.step, state, index)
             if watch:
                 return (_guarded(program, numbers, state, following), negative | below_floor(numbers, state)), None
             return (following, negative), None

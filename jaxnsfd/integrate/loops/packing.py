@@ -14,6 +14,7 @@ from jaxnsfd.integrate.dynamics import Numbers
 from jaxnsfd.integrate.labels import RUNNING, UNDECIDED
 from jaxnsfd.integrate.loops.kernel import Burst, Lanes, Limits, Tables, run_block
 from jaxnsfd.integrate.loops.run import Run
+from jaxnsfd.integrate.loops.streaming import streamed
 from jaxnsfd.integrate.pool import check_wanted
 from jaxnsfd.integrate.steps.attempt import Progress
 
@@ -90,8 +91,11 @@ def _chained_block(run: Run, layout: Layout, lanes: Lanes, samples: int, limits:
         before, blocks = rows_of(parts[-1], -1), min(layout.blocks, samples - done + 1)
         # Times begin at 0 in each call, or a late one would round short steps away.
         fresh = before._replace(age=0 * before.age, clock=before.clock._replace(time=np.zeros(count)))
-        after = _call(run, limits._replace(blocks=blocks), layout, fresh)
-        rows = jax.tree.map(lambda array, n=blocks: array.reshape(layout.blocks, -1)[1:n, :count], after)
+        if call := streamed(run, limits, fresh):
+            rows = call.run(saved=blocks - 1, check=check_wanted)
+        else:
+            after = _call(run, limits._replace(blocks=blocks), layout, fresh)
+            rows = jax.tree.map(lambda array, n=blocks: array.reshape(layout.blocks, -1)[1:n, :count], after)
         parts.append(rows._replace(clock=rows.clock._replace(time=rows.clock.time + before.clock.time)))
     saved = (Progress(part.state, part.clock.time, part.clock.dt, part.clock.memory) for part in parts)
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *saved)

@@ -66,6 +66,11 @@ class Run:
         cells = regions.cells.on(device) if self._looks_at_cells else None
         return self.dynamics.placed.on(device), (regions.ellipsoids.on(device), cells)
 
+    @property
+    def host_operands(self) -> tuple[Any, Any]:
+        cells = self.regions.cells.arrays if self._looks_at_cells else None
+        return self.dynamics.numbers, (self.regions.ellipsoids.arrays, cells)
+
     def limits(self, turns: int) -> Limits:
         """The limits of a call that may last so many times the usual turn."""
         dynamics, burst = self.dynamics, self.dynamics.burst

@@ -19,15 +19,19 @@ from jaxnsfd.integrate.loops.kernel import Lanes
 from jaxnsfd.integrate.loops.packing import packed_calls, rows_of
 from jaxnsfd.integrate.loops.refilling import refilled
 from jaxnsfd.integrate.loops.run import Run
+from jaxnsfd.integrate.loops.streaming import streamed
 from jaxnsfd.integrate.loops.watching import WindowWatch
 from jaxnsfd.integrate.loops.window import lanes_for, watches
-from jaxnsfd.integrate.pool import spread
+from jaxnsfd.integrate.pool import check_wanted, spread
 from jaxnsfd.integrate.regions.host import HostRegions
 from jaxnsfd.integrate.regions.lookup import Regions
 
 
 def _calls(run: Run, lanes: Lanes, detail: bool, rows: Any) -> Iterator[tuple[Any, Lanes]]:
     """Runs lanes that stand for some `rows` to their ends. After each call it gives its rows and their lanes."""
+    if call := streamed(run, run.limits(1), lanes):
+        yield rows, call.run(check=check_wanted)
+        return
     room = run.layout.room
     parts = (slice(begin, begin + room) for begin in range(0, len(lanes.label), room))
     with running_on():

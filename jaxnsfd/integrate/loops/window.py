@@ -1,5 +1,6 @@
 """The kernel that takes a block of states through one window of time."""
 
+import operator
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,16 +13,20 @@ import sympy
 from jaxnsfd.compiling.kernels import compiled, current_device
 from jaxnsfd.compiling.lanes_last import lanes_last
 from jaxnsfd.compiling.options import BLOCKS
+from jaxnsfd.compiling.sharing import computed_once
+from jaxnsfd.compiling.vectorised import vectorised
 from jaxnsfd.integrate.constants import BURSTS, CALL_COST, FEWEST_LANES, UNLIMITED, WIDENING
-from jaxnsfd.integrate.devices import large_blocks, running_on
+from jaxnsfd.integrate.devices import large_blocks, on_cpu, running_on
 from jaxnsfd.integrate.dynamics import Dynamics, Numbers
+from jaxnsfd.integrate.labels import rows_in
 from jaxnsfd.integrate.loops.endings import Escape, reach_of
-from jaxnsfd.integrate.pool import check_wanted, in_order, worker
+from jaxnsfd.integrate.pool import check_wanted, side_by_side
 from jaxnsfd.integrate.propagator import BlockLoop, FixedSteps, Propagator, propagator_of
 from jaxnsfd.integrate.regions.features import moments
 from jaxnsfd.integrate.steps.attempt import Progress
 from jaxnsfd.models.model import frame_of
 
+Mapped = Callable[[Callable[[Any], Any], Any], Any]  # applies a function of one lane to all lanes
 NEVER = -1.0  # in place of a time
 
 
@@ -49,26 +54,26 @@ class _Lane(NamedTuple):
 
 
 def _in_bursts(
-    propagator: Propagator, numbers: Numbers, loop: BlockLoop, span: Any, lanes: _Lane, escape: Any
+    propagator: Propagator, numbers: Numbers, mapped: Mapped, loop: BlockLoop, span: Any, lanes: _Lane, escape: Any
 ) -> tuple[_Lane, Any]:
     """Takes adaptive steps to the end of the window, and after each burst stops the lanes that are running away."""
 
     def burst(carry: tuple[_Lane, Escape]) -> tuple[_Lane, Escape]:
         before, escape = carry
         after = propagator.repeat(loop, span, before, 0, BURSTS[0])
-        reach = lanes_last(lambda state: reach_of(propagator.program, state, numbers.far), after.now.state)
+        reach = mapped(lambda state: reach_of(propagator.program, state, numbers.far), after.now.state)
         gains = after.seen.attempts - before.seen.attempts, after.now.time - before.now.time
         escape, escaping = escape.after(*gains, reach)
         return after._replace(seen=after.seen._replace(peak=jnp.where(escaping, jnp.inf, after.seen.peak))), escape
 
-    lanes, escape = jax.lax.while_loop(lambda c: loop.running(span, c[0]).any(), burst, (lanes, Escape(*escape.T)))
-    return lanes, jnp.stack(escape, axis=1)
+    lanes, escape = jax.lax.while_loop(lambda c: loop.running(span, c[0]).any(), burst, (lanes, Escape(*escape)))
+    return lanes, jnp.stack(escape)
 
 
-@compiled(BLOCKS)
-def window_kernel(
-    propagator: Propagator, conditions: tuple[sympy.Expr, ...], averages: bool, watched: bool
+def _window(
+    mapped: Mapped, propagator: Propagator, conditions: tuple[sympy.Expr, ...], averages: bool, watched: bool
 ) -> Callable[..., Window]:
+    """The kernel for lanes that lie along the last axis, or for a single one."""
     program, system = propagator.program, propagator.program.equations.system
 
     def step(numbers: Numbers, index: Any, span: Any, lane: _Lane) -> _Lane:
@@ -106,20 +111,36 @@ def window_kernel(
 
     def run(numbers: Numbers, span: Any, most: Any, states: Any, dts: Any, escape: Any) -> Window:
         def in_lanes(function: Callable[..., Any], *arguments: Any) -> Any:
-            return lanes_last(partial(function, numbers, *arguments[:-1]), arguments[-1])
+            return mapped(partial(function, numbers, *arguments[:-1]), arguments[-1])
 
         def running(span: Any, lane: _Lane) -> jax.Array:
             able = propagator.running(numbers, lane.now, span)
             return able & (lane.seen.attempts < lane.most) & (lane.seen.peak <= 1)
 
-        loop, lanes = BlockLoop(in_lanes, step, running), in_lanes(begun, (states.T, dts, most))
+        loop = BlockLoop(in_lanes, step, running)
+        lanes = in_lanes(begun, (states, dts, jnp.broadcast_to(most, dts.shape)))
         if isinstance(propagator, FixedSteps):
-            lanes = propagator.repeat(loop, span, lanes, 0, most[0])
+            lanes = propagator.repeat(loop, span, lanes, 0, most)
         else:
-            lanes, escape = _in_bursts(propagator, numbers, loop, span, lanes, escape)
-        return jax.vmap(partial(ended, numbers), -1)(lanes)._replace(escape=escape)
+            lanes, escape = _in_bursts(propagator, numbers, mapped, loop, span, lanes, escape)
+        return in_lanes(ended, lanes)._replace(escape=escape)
 
     return run
+
+
+@vectorised(shared=2)
+def _lane_kernel(*form: Any) -> Callable[..., Window]:
+    return _window(operator.call, *form)
+
+
+@compiled(BLOCKS)
+def window_kernel(*form: Any) -> Callable[..., Window]:
+    run = _window(lambda function, lanes: computed_once(partial(lanes_last, function))(lanes), *form)
+
+    def block(numbers: Numbers, span: Any, *rows: Any) -> Window:
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), run(numbers, span, *(x.T for x in rows)))
+
+    return block
 
 
 def lanes_for(dynamics: Dynamics) -> int:
@@ -145,24 +166,25 @@ def run_window(
     Adaptive steps get `most` attempts. `dts` and `escape` are those with which the window before has ended.
     """
     count, lanes, control = len(states), lanes_for(dynamics), dynamics.control
-    conditions = tuple(frame_of(dynamics.model).outcomes.values())
-    kernel = window_kernel(propagator_of(dynamics), conditions, averages, watches(dynamics))
+    form = propagator_of(dynamics), tuple(frame_of(dynamics.model).outcomes.values()), averages, watches(dynamics)
     escape = np.zeros((count, len(Escape._fields))) if escape is None else escape
-    most = np.broadcast_to(np.asarray(length if control is None else np.minimum(most, UNLIMITED), np.int64), count)
+    most = np.int64(length) if control is None else np.broadcast_to(np.minimum(most, UNLIMITED).astype(np.int64), count)
     dts = np.broadcast_to(
         np.asarray((dynamics.dt if control is None else control.first) if dts is None else dts, float), count
     )
+    span, each = np.float64(length * dynamics.dt), (most, states, dts, escape)
     if count <= lanes // 2:
         lanes = max(min(lanes, FEWEST_LANES), lanes // WIDENING)
 
     def run(begin: int) -> Window:
         check_wanted()
-        rows, numbers = np.minimum(np.arange(begin, begin + lanes), count - 1), dynamics.placed.on(current_device())
-        window = kernel(numbers, np.float64(length * dynamics.dt), most[rows], states[rows], dts[rows], escape[rows])
-        return jax.tree.map(np.asarray, window)
+        own = rows_in(each, slice(begin, begin + lanes))
+        if call := on_cpu() and _lane_kernel(*form).prepared(dynamics.numbers, span, *own):
+            return call.run(check=check_wanted)
+        own = rows_in(each, np.minimum(np.arange(begin, begin + lanes), count - 1))
+        return jax.tree.map(np.asarray, window_kernel(*form)(dynamics.placed.on(current_device()), span, *own))
 
     with running_on():
         begins = range(0, count, lanes)
-        shared = len(begins) > 1 and length >= CALL_COST and worker.threads is None
-        blocks = list(in_order(run, begins, [current_device()]) if shared else map(run, begins))
+        blocks = side_by_side(run, begins) if length >= CALL_COST else list(map(run, begins))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)

@@ -6,13 +6,12 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxnsfd.compiling.kernels import compiled, current_device
-from jaxnsfd.compiling.options import PROBE
+from jaxnsfd.compiling.kernels import current_device
+from jaxnsfd.compiling.rowwise import probe, with_jacobian
 from jaxnsfd.integrate.constants import ANY_ERROR_RTOL, FINE_RTOL, LANES, MOST_VALUES, NUDGE, ROWS, SHORT_RUN, UNLIMITED
-from jaxnsfd.integrate.devices import Layout, large_blocks, running_on, small_blocks
+from jaxnsfd.integrate.devices import Layout, large_blocks, small_blocks
 from jaxnsfd.integrate.dynamics import Dynamics, Numbers, Program
 from jaxnsfd.integrate.labels import rows_in
 from jaxnsfd.integrate.loops.packing import chained
@@ -25,7 +24,6 @@ from jaxnsfd.integrate.regions.lookup import BatchRegions, Regions, no_regions
 from jaxnsfd.integrate.steps.attempt import Progress
 from jaxnsfd.integrate.steps.crossing import INSIDE
 from jaxnsfd.models.model import system_of
-from jaxnsfd.models.probes import in_batches
 from jaxnsfd.models.vector import Vector
 
 # Orbits of adaptive steps are recorded so many at a time, each in so many segments, which together fill a block.
@@ -37,15 +35,12 @@ def _advance(program: Program, numbers: Numbers, state: Vector, first: Any, step
     return program.wrapped(numbers, state)
 
 
-@compiled(PROBE)
+@probe(shared=2)
 def linearise_kernel(program: Program) -> Callable[..., Any]:
     def linearise(numbers: Numbers, steps: jax.Array, start: jax.Array) -> tuple[jax.Array, jax.Array]:
-        def along(direction: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return jax.jvp(lambda x: _advance(program, numbers, Vector(x), 0, steps).stacked(), (start,), (direction,))
+        return with_jacobian(lambda x: _advance(program, numbers, Vector(x), 0, steps).stacked(), start)
 
-        return jax.vmap(along, out_axes=(None, 1))(jnp.eye(len(start)))
-
-    return jax.vmap(linearise, (None, None, 0))
+    return linearise
 
 
 def recorded_orbits(
@@ -139,9 +134,7 @@ def linearise(dynamics: Dynamics, starts: np.ndarray, steps: int) -> tuple[np.nd
         times = np.full(len(starts), steps * dynamics.dt)
         ends = follow(dynamics, no_regions(starts.shape[1]), starts, steps, False).ends
         return ends, _differenced(dynamics, starts, times, rtol=np.minimum(control.rtol, FINE_RTOL))
-    kernel = linearise_kernel(dynamics.program)
-    with running_on():
-        return in_batches(lambda rows: kernel(dynamics.numbers, np.int64(steps), rows), LANES, starts)
+    return linearise_kernel(dynamics.program)(dynamics.numbers, np.int64(steps), starts, batch=LANES)
 
 
 class Orbit(NamedTuple):

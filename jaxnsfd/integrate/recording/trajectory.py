@@ -9,16 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxnsfd.compiling.kernels import Kernel, compiled, current_device
-from jaxnsfd.compiling.options import BLOCKS, PROBE, Options
+from jaxnsfd.compiling.options import BLOCKS, Options
+from jaxnsfd.compiling.rowwise import probe
+from jaxnsfd.compiling.vectorised import vectorised
 from jaxnsfd.integrate.constants import MOST_ATTEMPTS
-from jaxnsfd.integrate.devices import Layout, running_on
-from jaxnsfd.integrate.dynamics import Dynamics, Numbers, Program, StepLimits, StepSizes
+from jaxnsfd.integrate.devices import Layout, on_cpu, running_on
+from jaxnsfd.integrate.dynamics import Dynamics, Numbers, OneLane, Program, StepLimits, StepSizes
 from jaxnsfd.integrate.labels import put_rows, rows_in
 from jaxnsfd.integrate.pool import check_wanted, side_by_side
 from jaxnsfd.integrate.propagator import Propagator, propagator_of
 from jaxnsfd.integrate.steps.attempt import Progress
 from jaxnsfd.models.model import system_of
-from jaxnsfd.models.probes import in_batches
 
 
 class EachStep(NamedTuple):
@@ -102,9 +103,30 @@ def _recorder(propagator: Propagator, room: int) -> Callable[..., Progress]:
     return record
 
 
+@vectorised(shared=2, loops=True)
+def _lane_recorder(propagator: Propagator) -> Callable[..., Any]:
+    def advance(numbers: Numbers, first: Any, save_at: SaveAt, members: Any, own: Any, now: Progress, row: Any) -> Any:
+        numbers = OneLane(*numbers._replace(members=members, own=own))
+        return save_at.advance(propagator, numbers, now, first + row), True
+
+    return advance
+
+
 @cache
 def _compiled_with(options: tuple[tuple[str, Any], ...]) -> Callable[..., Kernel]:
     return compiled(dict(options))(_recorder)
+
+
+def _rows_by_xla(dynamics: Dynamics, runs: Runs, save_at: SaveAt, rows: int, batch: Batch, first: int) -> Progress:
+    (lanes, blocks), count = batch.layout, len(runs.now.time)
+    kernel = _compiled_with(tuple(batch.options.items()))(propagator_of(dynamics), batch.rows)
+    used = -(-count // lanes)
+    save_at, runs = rows_in((save_at, runs), np.minimum(np.arange(lanes * blocks), count - 1).reshape(blocks, lanes))
+    with running_on():
+        numbers = dynamics.placed.on(current_device())._replace(members=None)
+        saved = kernel(numbers, np.int64(first), rows * (np.arange(blocks) < used), save_at, runs)
+    saved = jax.tree.map(lambda array: np.asarray(array).swapaxes(0, 1)[:rows, :used], saved)
+    return jax.tree.map(lambda array: array.reshape(rows, -1, *array.shape[3:])[:, :count], saved)
 
 
 def pieces(
@@ -114,19 +136,16 @@ def pieces(
 
     The arrays of each piece have the shape (rows, runs, …).
     """
-    (lanes, blocks), count = batch.layout, len(runs.now.time)
-    kernel = _compiled_with(tuple(batch.options.items()))(propagator_of(dynamics), batch.rows)
-    used = -(-count // lanes)
-    save_at, runs = rows_in((save_at, runs), np.minimum(np.arange(lanes * blocks), count - 1).reshape(blocks, lanes))
-    for done in range(0, rows, batch.rows):
+    kernel, numbers = _lane_recorder(propagator_of(dynamics)), dynamics.numbers._replace(members=None)
+    for done in range(first, first + rows, batch.rows):
         check_wanted()
-        wanted = min(batch.rows, rows - done)
-        with running_on():
-            numbers = dynamics.placed.on(current_device())._replace(members=None)
-            saved = kernel(numbers, np.int64(first + done), wanted * (np.arange(blocks) < used), save_at, runs)
-        saved = jax.tree.map(lambda array: np.asarray(array).swapaxes(0, 1), saved)
-        runs, saved = runs._replace(now=rows_in(saved, wanted - 1)), rows_in(saved, np.s_[:wanted, :used])
-        yield jax.tree.map(lambda array: array.reshape(len(array), -1, *array.shape[3:])[:, :count], saved)
+        wanted = min(batch.rows, first + rows - done)
+        if call := on_cpu() and kernel.prepared(numbers, np.int64(done), save_at, runs.members, runs.own, runs.now):
+            saved = call.run(saved=wanted, check=check_wanted)
+        else:
+            saved = _rows_by_xla(dynamics, runs, save_at, wanted, batch, done)
+        runs = runs._replace(now=rows_in(saved, -1))
+        yield saved
 
 
 def trajectory(dynamics: Dynamics, runs: Runs, save_at: SaveAt, rows: int, batch: Batch, first: int = 0) -> Progress:
@@ -149,13 +168,13 @@ def states_after(dynamics: Dynamics, runs: Runs, span: EverySpan, batch: Batch) 
     return system_of(dynamics.model).joined(trajectory(dynamics, runs, span, 1, batch).state)[1]
 
 
-@compiled(PROBE)
+@probe(shared=1)
 def _start_kernel(program: Program) -> Callable[..., Any]:
-    def fire(numbers: Numbers, starts: jax.Array) -> jax.Array:
+    def fire(numbers: Numbers, start: jax.Array) -> jax.Array:
         system, size = program.equations.system, len(program.equations.system.variables)
-        members = jax.tree.map(lambda values: values[starts[:, size].astype(int)], numbers.members)
-        state = numbers._replace(members=members).in_lanes(program.begun, system.vector(starts[:, :size]), 0.0)
-        return starts.at[:, :size].set(system.joined(state))
+        members = jax.tree.map(lambda values: values[start[size].astype(int)], numbers.members)
+        state = numbers.applied(program.begun, members, None, system.vector(start[:size]), 0.0)
+        return start.at[:size].set(system.joined(state))
 
     return fire
 
@@ -164,5 +183,4 @@ def after_start_events(dynamics: Dynamics, starts: np.ndarray, lanes: int = 1) -
     """The starts after the events that fire at time 0. A call takes `lanes` of them."""
     if not any(event.at_start for event in system_of(dynamics.model).events):
         return starts
-    kernel = _start_kernel(dynamics.program)
-    return in_batches(lambda rows: kernel(dynamics.placed.on(current_device()), rows), lanes, starts)
+    return _start_kernel(dynamics.program)(dynamics.numbers, starts, batch=lanes)

@@ -1,22 +1,18 @@
 """The differential equation's own solution, from SciPy's LSODA, which copes with stiffness."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 import sympy
 
-from jaxnsfd.compiling.kernels import compiled, on_host
-from jaxnsfd.compiling.options import ON_HOST
 from jaxnsfd.integrate.constants import (
     HOP,
     HUGE,
     LANES,
     MOST_PROBED,
     MOST_REPEATS,
-    MOST_TAPED,
     MOST_VALUES,
     PROBED_STATES,
     SLIGHT,
@@ -25,11 +21,11 @@ from jaxnsfd.integrate.constants import (
 from jaxnsfd.integrate.reference.piecewise import Rates, piece_by_piece
 from jaxnsfd.models.formulas.parser import TIME
 from jaxnsfd.models.formulas.tape import Tape
-from jaxnsfd.models.model import Model, is_large, is_switched, longest_step, system_of, values_of
-from jaxnsfd.models.probes import linearised_at
+from jaxnsfd.models.model import Model, is_large, is_switched, longest_step, system_of
+from jaxnsfd.models.probes import bound_rates, linearised_at
 from jaxnsfd.models.space import space_of
 from jaxnsfd.models.structure.zeros import dying_out, kept_non_negative
-from jaxnsfd.models.system import Q, SymbolicSystem, System
+from jaxnsfd.models.system import SymbolicSystem
 from jaxnsfd.quiet import quietly
 from jaxnsfd.tolerances import ROUNDING, TINY
 
@@ -37,25 +33,8 @@ TOGETHER = LANES  # starts that are solved as one system
 DEEPEST = math.sqrt(TINY)  # the share of a population's size below which LSODA's norms overflow
 
 
-@compiled(ON_HOST)
-def _kernel(system: System, rows: int) -> Callable[..., Any]:
-    """The rates as a function of one array of the time, parameters and states. Each argument is costly to pass."""
-    begin = 1 + system.places[Q]
-
-    def rates(packed: jax.Array) -> jax.Array:
-        def row(state: jax.Array) -> jax.Array:
-            return system.joined(system.rates(system.vector(state), system.named(packed[1:begin]), packed[0]))
-
-        if system.width:
-            return jax.vmap(row)(packed[begin:].reshape(rows, -1)).ravel()
-        # One row after another is as quick, and XLA then spares the call a change of thread.
-        return row(packed[begin:]) if rows == 1 else jax.lax.map(row, packed[begin:].reshape(rows, -1)).ravel()
-
-    return rates
-
-
-def taped_rates(model: Model, start: np.ndarray, most: float = math.inf) -> Rates | None:
-    """The rates of flat states as calls of NumPy, or None unless they are formulas that need at most so many."""
+def taped_rates(model: Model, start: np.ndarray) -> Rates | None:
+    """The rates of flat states as calls of NumPy, or None unless they are formulas."""
     if not isinstance(system := system_of(model), SymbolicSystem):
         return None
     states, slopes = np.ones((2, start.size))
@@ -69,24 +48,18 @@ def taped_rates(model: Model, start: np.ndarray, most: float = math.inf) -> Rate
         tape.run()
         return slopes.copy()
 
-    return rates if len(tape.calls) <= most else None
+    return rates
 
 
 def _rates(model: Model, start: np.ndarray) -> Rates:
     """The rates as a function of flat states, each of as many rows as `start`."""
-    if taped := taped_rates(model, start, MOST_TAPED):
-        return taped
-    size, rows = (
-        start.shape[-1],
-        1 if start.ndim == 1 else 2 ** (len(start) - 1).bit_length() if is_large(model) else TOGETHER,
-    )
-    kernel = on_host(_kernel(system_of(model), rows))
-    packed = np.concatenate([[0], values_of(model), np.resize(start, rows * size)])
-    states = packed[len(packed) - rows * size :][: start.size]
+    states = np.array(start, float, order="C", ndmin=2)
+    times, flat = np.zeros(len(states)), states.reshape(-1)
+    kernel = bound_rates(model, states, times)
 
     def rates(time: float, state: np.ndarray) -> np.ndarray:
-        packed[0], states[:] = time, state
-        return kernel(packed)[: len(states)]
+        times[:], flat[:] = time, state
+        return kernel().flatten()
 
     return rates
 

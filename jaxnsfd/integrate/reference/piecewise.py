@@ -5,7 +5,6 @@ It shares with the engine what the equations mean on a switch. Its steps, and it
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
-from functools import cache, cached_property
 from itertools import islice
 from typing import Any, NamedTuple, Self
 
@@ -13,8 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnsfd.compiling.kernels import compiled, on_host
-from jaxnsfd.compiling.options import ON_HOST
+from jaxnsfd.compiling.rowwise import probe
 from jaxnsfd.integrate.constants import SMALLEST_RTOL
 from jaxnsfd.integrate.steps.constants import (
     AHEAD,
@@ -55,9 +53,9 @@ class Step(NamedTuple):
         return lambda times: np.where(times >= self.t, self.y[:, None], self.inside(times))
 
 
-@compiled(ON_HOST)
+@probe(shared=1)
 def _kernel(equations: Equations, name: str) -> Callable[..., Any]:
-    """The kernel of this name. It takes the parameters, the mode, times and states in one array, which is fastest.
+    """The kernel of this name. It takes the parameters and the mode in one array, and a time and state in another.
 
     After the mode come the triggers or, for `watched`, the noise in each variable. In a network in array form, each
     entry of these and of the result stands for a run of entries, one for each node.
@@ -71,18 +69,12 @@ def _kernel(equations: Equations, name: str) -> Callable[..., Any]:
             return jnp.array(list(items), float)
         return jnp.array(jax.tree.map(lambda x: jnp.full(nodes, x, float), items)).swapaxes(1, -1).ravel()
 
-    def kernel(
-        function: Callable[..., Any], rows: int = 1, extras: int = len(system.events) * nodes
-    ) -> Callable[..., Any]:
-        def run(packed: jax.Array) -> jax.Array:
-            values, *parts, places = jnp.split(packed, [*cuts, cuts[-1] + extras])
+    def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+        def run(packed: jax.Array, place: jax.Array) -> jax.Array:
+            values, *parts = jnp.split(packed, cuts)
             sides, levels, sliding, shares, seen = (list(system.vector(part)) for part in parts)
-
-            def at(place: jax.Array) -> jax.Array:
-                mode = Mode(sides, levels, {k: x > 0 for k, x in zip(sliders, sliding)}, dict(zip(sliders, shares)))
-                return flat(function(system.named(values), mode, tuple(seen), place[0], system.vector(place[1:])))
-
-            return at(places) if rows == 1 else jax.vmap(at)(places.reshape(rows, -1))
+            mode = Mode(sides, levels, {k: x > 0 for k, x in zip(sliders, sliding)}, dict(zip(sliders, shares)))
+            return flat(function(system.named(values), mode, tuple(seen), place[0], system.vector(place[1:])))
 
         return run
 
@@ -114,7 +106,7 @@ def _kernel(equations: Equations, name: str) -> Callable[..., Any]:
 
     return {
         "rates": kernel(lambda plain, mode, _, time, state: equations.rates(state, {**plain, MODE: mode}, time)),
-        "watched": kernel(watched, POINTS, len(system.variables)),
+        "watched": kernel(watched),
         "setting_out": kernel(setting_out),
         "fired": kernel(fired),
         "closed": kernel(closed),
@@ -136,6 +128,7 @@ class _Run:
     seen: np.ndarray  # the last level of each event's trigger
     least: float = 0.0  # the shortest time that can be told from none
     highest: np.ndarray = field(default_factory=lambda: np.zeros(0))  # each margin since the last switch, in blurs
+    kernels: dict[tuple[str, int], Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, model: Model, noise: np.ndarray) -> Self:
@@ -147,28 +140,37 @@ class _Run:
         mode = np.zeros(2 * (count + len(switching.sliders) * nodes))
         return cls(equations, values_of(model), noise, nodes, count, events, owners, mode, np.full(events, np.nan))
 
-    @cached_property
-    def kernels(self) -> Callable[[str], Callable[..., Any]]:
-        equations = self.equations
-        return cache(lambda name: on_host(_kernel(equations, name)))
+    def _bound(self, name: str, rows: int) -> tuple[Callable[[], np.ndarray], np.ndarray, np.ndarray]:
+        """A kernel with its two arguments, of which the first is brought up to date."""
+        packed = np.concatenate([self.values, self.mode, self.noise if name == "watched" else self.seen])
+        if (found := self.kernels.get((name, rows))) is None:
+            places = np.zeros((rows, 1 + len(self.noise)))
+            found = self.kernels[name, rows] = (
+                _kernel(self.equations, name).bound(packed, places, batch=POINTS),
+                packed,
+                places,
+            )
+        found[1][:] = packed
+        return found
 
     def call(self, name: str, time: Any, state: np.ndarray) -> np.ndarray:
-        places = np.append(time, state) if state.ndim == 1 else np.column_stack([time, state]).ravel()
-        extras = self.noise if name == "watched" else self.seen
-        return self.kernels(name)(np.concatenate([self.values, self.mode, extras, places]))
+        """A kernel's result at one time and state, or a row for each of several."""
+        kernel, _, places = self._bound(name, len(state) if state.ndim > 1 else 1)
+        places[:, 0], places[:, 1:] = time, state
+        return np.array(kernel() if state.ndim > 1 else kernel()[0])
 
     def margins_at(self, time: float, state: np.ndarray) -> np.ndarray:
         """A row for each margin, with its value, slope and blur."""
-        return self.call("watched", np.full(POINTS, time), np.tile(state, (POINTS, 1)))[0].reshape(-1, 3)
+        return self.call("watched", time, state).reshape(-1, 3)
 
     def rates(self) -> Rates:
-        """The rates under the present mode."""
-        kernel, packed = self.kernels("rates"), np.concatenate([self.values, self.mode, self.seen, [0], self.noise])
-        clock = len(packed) - len(self.noise) - 1
+        """The rates under the present mode. They serve until this is called again."""
+        kernel, _, (place,) = self._bound("rates", 1)
+        held = place[1:]
 
         def rates(time: float, state: np.ndarray) -> np.ndarray:
-            packed[clock], packed[clock + 1 :] = time, state
-            return kernel(packed)
+            place[0], held[:] = time, state
+            return kernel().flatten()
 
         return rates
 

@@ -12,10 +12,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxnsfd.compiling.elementary import trig
 from jaxnsfd.integrate.constants import SLIGHT
 from jaxnsfd.integrate.dynamics import Dynamics, Numbers, Program
 from jaxnsfd.models.constants import KEPT_MODELS
-from jaxnsfd.models.formulas import trig
 from jaxnsfd.models.network.product import Sparse, picking
 from jaxnsfd.models.structure.rotation import references_of
 from jaxnsfd.models.system import System

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 import sympy
 
+from jaxnsfd.compiling.elementary.powers import raised, root_raised
 from jaxnsfd.models.constants import MOST_HALVES
 from jaxnsfd.models.formulas.functions import ENTRY, name_of
 from jaxnsfd.models.formulas.limits import COMPUTED, with_limits
-from jaxnsfd.models.formulas.powers import raised, root_raised
 from jaxnsfd.models.vector import Scalar
 from jaxnsfd.tolerances import ROUNDING
 

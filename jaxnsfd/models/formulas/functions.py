@@ -15,9 +15,9 @@ import numpy as np
 import sympy
 from jax.scipy.special import gammaln
 
+from jaxnsfd.compiling.elementary import trig
 from jaxnsfd.errors import InputError
 from jaxnsfd.models.constants import MOST_EXPONENT, MOST_VARIABLES
-from jaxnsfd.models.formulas import trig
 
 LARGEST_EXACT = 2**53
 

@@ -14,6 +14,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxnsfd.compiling.simd.indexing import INDEXING, sparse_product
 from jaxnsfd.models.constants import NARROWEST_PIECE
 
 
@@ -82,3 +83,6 @@ PRODUCT.def_abstract_eval(lambda x, *, matrix: jax.core.ShapedArray((matrix.shap
 ad.deflinear2(PRODUCT, lambda cotangent, _, *, matrix: [PRODUCT.bind(cotangent, matrix=matrix.transposed)])
 batching.primitive_batchers[PRODUCT] = _batched
 mlir.register_lowering(PRODUCT, mlir.lower_fun(_product, multiple_results=False))
+INDEXING[PRODUCT.name] = lambda _, __, x, *, matrix: sparse_product(
+    matrix.rows, matrix.columns, matrix.weights, matrix.shape[0], x
+)

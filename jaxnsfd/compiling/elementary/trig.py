@@ -10,7 +10,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from jaxnsfd.models.formulas.powers import polynomial
+from jaxnsfd.compiling.elementary.powers import polynomial
 
 # π in three parts. The first two are short, so that their products with half a whole number are exact.
 PI = (float.fromhex("0x1.921fb54p+1"), float.fromhex("0x1.10b461p-29"), float.fromhex("0x1.a62633145c06ep-57"))

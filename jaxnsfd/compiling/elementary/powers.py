@@ -27,34 +27,37 @@ def polynomial(coefficients: Sequence[Any], x: jax.Array) -> jax.Array:
     return polynomial([*pairs, *coefficients[2 * len(pairs) :]], x * x)
 
 
-def _bits(x: jax.Array) -> jax.Array:
+def bits_of(x: jax.Array) -> jax.Array:
     return jax.lax.bitcast_convert_type(x, np.uint64)
 
 
-def _float(bits: jax.Array) -> jax.Array:
+def from_bits(bits: jax.Array) -> jax.Array:
     return jax.lax.bitcast_convert_type(bits, np.float64)
 
 
-def _two_to(n: jax.Array) -> jax.Array:
-    return _float(_bits(n + (SHIFTER + 1023)) << 52)
+def two_to(n: jax.Array) -> jax.Array:
+    return from_bits(bits_of(n + (SHIFTER + 1023)) << 52)
+
+
+def exponent_and_mantissa(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The whole number e and the m between √½ and √2 for which a positive x is 2ᵉ·m."""
+    one = np.float64(1).view(np.uint64)
+    biased = (bits_of(x) + (one - ROOT_OF_HALF)) >> 52
+    exponent = from_bits(biased | np.float64(SHIFTER).view(np.uint64)) - (SHIFTER + 1023)
+    return exponent, from_bits(bits_of(x) - (biased << 52) + one)
 
 
 def _of_positive(x: jax.Array, p: jax.Array) -> jax.Array:
-    one = np.float64(1).view(np.uint64)
-    biased = (_bits(x) + (one - ROOT_OF_HALF)) >> 52
-    e, m = (
-        _float(biased | np.float64(SHIFTER).view(np.uint64)) - (SHIFTER + 1023),
-        _float(_bits(x) - (biased << 52) + one),
-    )
+    e, m = exponent_and_mantissa(x)
     s = (m - 1) / (m + 1)
     rest = (p / math.log(2)) * (2 * s + s * (s * s) * polynomial(LOG_SERIES, s * s))
-    short = _float(_bits(p) >> 26 << 26)
+    short = from_bits(bits_of(p) >> 26 << 26)
     n = jnp.floor(p * e + rest + 0.5)
     r = jnp.clip(short * e - n + ((p - short) * e + rest), -1, 1)
     value = 1 + r * polynomial(EXP_SERIES, r)
     n = jnp.clip(n, -2044, 2046)
     half = jnp.floor(n / 2)
-    return value * _two_to(half) * _two_to(n - half)
+    return value * two_to(half) * two_to(n - half)
 
 
 @jax.custom_jvp

@@ -1,0 +1,130 @@
+"""A function of one lane as machine code, and the calls of it."""
+
+import ctypes
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Jaxpr
+
+from jaxnsfd.compiling.constants import SECONDS_A_TURN, WIDTHS
+from jaxnsfd.compiling.sharing import operations
+from jaxnsfd.compiling.simd import machine
+from jaxnsfd.compiling.simd.builder import ALIGNMENT
+from jaxnsfd.compiling.simd.driver import Header, module_text
+
+Kind = tuple[tuple[int, ...], np.dtype]  # the shape and type of an array in one lane
+SIGNATURE = None, ctypes.c_void_p, ctypes.c_void_p
+
+
+def _address(array: np.ndarray) -> int:
+    return int(array.__array_interface__["data"][0])
+
+
+@dataclass(frozen=True, eq=False)
+class Executable:
+    code: bytes  # an object file
+    scratch_size: int
+    width: int  # the lanes that run together
+    varying: tuple[bool, ...]  # for each leaf of the arguments, whether it has a row for each lane
+    results: tuple[Kind, ...]
+    tree: Any  # of the results
+
+    @cached_property
+    def _loaded(self) -> tuple[int, Any]:
+        return machine.loaded(self.code)
+
+    @cached_property
+    def function(self) -> Callable[[int, int], None]:
+        """Other threads run while it does."""
+        return ctypes.CFUNCTYPE(*SIGNATURE)(self._loaded[0])
+
+    def linked(self) -> "Executable":
+        """Loads the code now, and not at its first call."""
+        assert self.function
+        return self
+
+    def _prepared(
+        self, leaves: Sequence[np.ndarray], saved: int, wanted: Sequence[bool] | None
+    ) -> tuple[np.ndarray, int, list[np.ndarray], Any]:
+        """The table, the address of the scratch memory, the results, and all that must stay alive during the call."""
+        counts = {len(x) for x, has_rows in zip(leaves, self.varying) if has_rows}
+        (count,), kept, results = counts or {1}, list[np.ndarray](), []
+        table = [count, saved, *[0] * (len(Header) - 2)]
+        for x, has_rows in zip(leaves, self.varying):
+            if not (x.flags.c_contiguous or (has_rows and x[:1].flags.c_contiguous)):
+                kept.append(x := x.copy())
+            table += [_address(x), x.strides[0] if has_rows else 0]
+        for number, (shape, dtype) in enumerate(self.results):
+            is_wanted = wanted is None or wanted[number]
+            results.append(x := np.empty((max(1, saved) * count if is_wanted else 1, *shape), dtype))
+            table += [_address(x), x.strides[0] * is_wanted]
+        results = [x.reshape(saved, count, *x.shape[1:]) for x in results] if saved else results
+        scratch = np.empty(self.scratch_size + ALIGNMENT, np.uint8)
+        return np.array(table, np.int64), -(-_address(scratch) // ALIGNMENT) * ALIGNMENT, results, (kept, scratch)
+
+    def run(
+        self,
+        leaves: Sequence[np.ndarray],
+        saved: int = 0,
+        wanted: Sequence[bool] | None = None,
+        check: Callable[[], None] = lambda: None,
+    ) -> Any:
+        """The results, with a row for each row of the arguments. Those that are not `wanted` are None.
+
+        With `saved`, each row takes so many rounds, and the results have a first axis for the rounds. `check` is called
+        every so often, and may call the work off.
+        """
+        table, scratch, results, _alive = self._prepared(leaves, saved, wanted)
+        address, turn = _address(table), 1
+        while table[Header.BUSY] or table[Header.NEXT] < table[Header.COUNT]:
+            check()
+            table[Header.TURN], began = turn, time.perf_counter()
+            self.function(address, scratch)
+            turn = max(1, int(turn * min(1024, SECONDS_A_TURN / (time.perf_counter() - began))))
+        return self.tree.unflatten(results if wanted is None else [x if w else None for x, w in zip(results, wanted)])
+
+    def bound(self, leaves: Sequence[np.ndarray]) -> Callable[[], Any]:
+        """A function that computes the results anew from what these arrays then hold, always into the same arrays.
+
+        It is for short calls, and so keeps the interpreter's lock, which would take far longer to get back.
+        """
+        table, scratch, results, (copies, memory) = self._prepared(leaves, 0, None)
+        assert not copies
+        table[Header.TURN], found = table[Header.COUNT], self.tree.unflatten(results)
+        function, fields = partial(ctypes.PYFUNCTYPE(*SIGNATURE)(self._loaded[0]), _address(table), scratch), table.data
+
+        def call(_alive: Any = (self, leaves, memory), first: int = Header.NEXT.value) -> Any:
+            fields[first] = 0
+            function()
+            return found
+
+        return call
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in self.__dataclass_fields__}
+
+
+def _width(jaxpr: Jaxpr) -> int:
+    """The lanes that run together. A short program needs several registers of them to keep the processor busy."""
+    size = operations(jaxpr)
+    return machine.register_lanes() * next(registers for most, registers in WIDTHS if size <= most)
+
+
+def executable(function: Callable[..., Any], arguments: Any, varying: Sequence[bool], loops: bool) -> Executable:
+    """Compiles a function for one lane's arguments, which are given by their shapes. It may raise `Unsupported`.
+
+    A function that `loops` takes the number of the round as a further argument. It gives the next value of its last
+    argument, and whether the lane is to go on.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments, *[np.int64(0)] * loops)
+    results, tree = jax.tree.flatten(shapes[0] if loops else shapes)
+    kinds = tuple((x.shape, x.dtype) for x in results)
+    assert not loops or kinds == tuple((x.shape, x.dtype) for x in jax.tree.leaves(arguments[-1]))
+    width = _width(traced.jaxpr) if any(varying) else 1
+    text, scratch_size = module_text(traced, varying, len(results) * loops, width)
+    return Executable(machine.object_code(text), scratch_size, width, tuple(varying), kinds, tree)

@@ -1,0 +1,78 @@
+"""Functions of one lane that run as SIMD code on a CPU. Each is compiled once, for any number of rows."""
+
+import os
+import pickle
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxnsfd.compiling import cache
+from jaxnsfd.compiling.identity import key_of
+from jaxnsfd.compiling.kernels import Function, one_for_each
+from jaxnsfd.compiling.simd import machine
+from jaxnsfd.compiling.simd.builder import Unsupported
+from jaxnsfd.compiling.simd.executable import Executable, executable
+
+
+def is_enabled() -> bool:
+    """Whether kernels become SIMD code here. Otherwise XLA compiles them all."""
+    return os.environ.get("JAXNSFD_COMPILER", "").lower() != "xla" and machine.is_supported()
+
+
+class Call(NamedTuple):
+    """Compiled code with its arguments."""
+
+    code: Executable
+    leaves: list[np.ndarray]
+
+    def run(self, **options: Any) -> Any:
+        return self.code.run(self.leaves, **options)
+
+
+class Vectorised:
+    """The first `shared` arguments are the same for all rows. In the others, only single numbers are."""
+
+    def __init__(self, build: Callable[..., Function], fixed: tuple[Any, ...], shared: int, loops: bool) -> None:
+        self.build, self.fixed, self.shared, self.loops = build, fixed, shared, loops
+        self.lock, self.ready = threading.Lock(), dict[Any, Executable | None]()
+
+    def prepared(self, *arguments: Any) -> Call | None:
+        """The call with these arguments, or None if only XLA can compile the function."""
+        if not is_enabled():
+            return None
+        leaves, tree = jax.tree.flatten(arguments)
+        leaves, first = list(map(np.asarray, leaves)), sum(x.num_leaves for x in tree.children()[: self.shared])
+        kinds = [(x.shape, x.dtype, False) for x in leaves[:first]]
+        kinds += [(x.shape[1:], x.dtype, bool(x.shape)) for x in leaves[first:]]
+        if (call := (tree, *kinds)) not in self.ready:
+            with self.lock:  # or each thread would compile it
+                if call not in self.ready:
+                    self.ready[call] = self._obtained(call)
+        return (code := self.ready[call]) and Call(code, leaves)
+
+    def _obtained(self, call: tuple[Any, ...]) -> Executable | None:
+        key = key_of(machine.version(), self.build, self.fixed, repr(call)) if cache.folder() else None
+        if key and (stored := cache.read(key)):
+            with suppress(Exception):  # it is compiled afresh, whatever has kept it from loading
+                return (code := pickle.loads(stored)) and code.linked()
+        code = self.compile(*call)
+        if key:
+            cache.write(key, pickle.dumps(code))
+        return code and code.linked()
+
+    def compile(self, tree: Any, *kinds: Any) -> Executable | None:
+        arguments = tree.unflatten(jax.ShapeDtypeStruct(shape, dtype) for shape, dtype, _ in kinds)
+        try:
+            with jax.enable_x64(True):
+                return executable(self.build(*self.fixed), arguments, [kind[2] for kind in kinds], self.loops)
+        except (Unsupported, RecursionError):
+            return None
+
+
+def vectorised(shared: int, loops: bool = False) -> Callable[[Callable[..., Function]], Callable[..., Vectorised]]:
+    """Decorates a function that builds a function of one lane, which must depend on the builder's arguments alone."""
+    return one_for_each(lambda build, fixed: Vectorised(build, fixed, shared, loops))
