@@ -1,7 +1,9 @@
 import gc
 import json
+import os
 from contextlib import contextmanager
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import jax
 import matplotlib
@@ -9,6 +11,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from jaxnsfd.cli import main
+from jaxnsfd.compiling.simd import machine
 from jaxnsfd.integrate import devices
 
 gc.set_threshold(200_000)  # as the commands do
@@ -23,8 +26,8 @@ settings.load_profile("quick")
 def own_cache(tmp_path_factory, worker_id):
     """One for the whole run, and never the user's."""
     base = tmp_path_factory.getbasetemp()
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("JAXNSFD_CACHE", str((base if worker_id == "master" else base.parent) / "kernels"))
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        monkeypatch.setenv("JAXNSFD_CACHE", str((base if worker_id == "master" else base.parent) / "kernels"))
         yield
 
 
@@ -40,12 +43,18 @@ def as_on_a_gpu():
 
     @contextmanager
     def within(lanes=256):
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(devices, "HOST_PACKED", ())
-            patch.setattr(devices, "GPU_LANES", lanes)
+        with pytest.MonkeyPatch.context() as monkeypatch:
+            monkeypatch.setattr(devices, "HOST_PACKED", ())
+            monkeypatch.setattr(devices, "GPU_LANES", lanes)
             yield
 
     return within
+
+
+@pytest.fixture
+def by_xla():
+    """Within it, XLA compiles every kernel, as on a machine for which there is no SIMD code."""
+    return lambda: patch.dict(os.environ, JAXNSFD_COMPILER="xla")
 
 
 @pytest.fixture
@@ -61,9 +70,10 @@ def cli(capsys):
 
 
 @pytest.fixture
-def compilations():
-    """A list that grows with everything that JAX traces for compilation."""
-    events = []
+def compilations(monkeypatch):
+    """A list that grows with everything that is compiled, by XLA or to SIMD code."""
+    events, object_code = [], machine.object_code
+    monkeypatch.setattr(machine, "object_code", lambda text: events.append("SIMD") or object_code(text))
 
     def listen(event, duration, **details):
         if event.endswith("jaxpr_to_mlir_module_duration"):

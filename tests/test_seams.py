@@ -125,6 +125,7 @@ def test_the_users_matplotlib_settings_lose_no_picture(tmp_path):
 
 @pytest.mark.parametrize("room", [4096, 0])
 def test_a_device_that_runs_out_of_memory_gets_smaller_blocks(monkeypatch, room):
+    monkeypatch.setenv("JAXNSFD_COMPILER", "xla")
     model, call = jaxnsfd.load_model("mutualism"), packing._call
     expected = jaxnsfd.map_basins(model, 100, **PAPER_STEP).labels
 

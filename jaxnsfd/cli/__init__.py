@@ -16,6 +16,9 @@ from jaxnsfd.errors import EXHAUSTED, OUT_OF_MEMORY, InputError
 
 COMMANDS = ("basins", "explore", "equilibria", "simulate", "audit", "sweep", "fit", "show")
 BAD_INPUT, INTERRUPTED = 2, 130
+# The new objects after which the garbage collector first runs, and runs again. The imports make about that many lasting
+# objects, which it would otherwise scan several times.
+IMPORTED_OBJECTS, LATER_OBJECTS = 600_000, 200_000
 
 
 class _Parser(argparse.ArgumentParser):
@@ -41,13 +44,14 @@ def _show_warning(message: Any, *_: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
+def main(arguments: Sequence[str] | None = None, owns_process: bool = False) -> int:
+    """Runs a command and gives its exit status. A command that owns its process may fork it."""
     options, shown = None, warnings.showwarning
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a name that the terminal's encoding lacks must not end a long job
             stream.reconfigure(errors="backslashreplace")
     try:
-        options = _parser().parse_args(arguments)
+        options = _parser().parse_args(arguments, argparse.Namespace(owns_process=owns_process))
         if getattr(options, "scheduler", None):
             logging.disable(logging.CRITICAL)  # Dask logs a traceback for each fault that we report in one line
         warnings.showwarning = _show_warning  # type: ignore[assignment]
@@ -82,10 +86,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _spare_imports(*_: object) -> None:
+    """Takes the objects that exist at the first collection out of the collector's sight."""
+    gc.callbacks.remove(_spare_imports)
+    gc.freeze()
+    gc.set_threshold(LATER_OBJECTS)
+
+
 def prepare_process() -> None:
     """Settings that a command may change, and a library may not."""
-    # The imports make millions of lasting objects. The collector would scan them many times, and again at exit.
-    gc.set_threshold(200_000)
+    gc.set_threshold(IMPORTED_OBJECTS)
+    gc.callbacks.append(_spare_imports)
     # Only the explorer needs a backend, and matplotlib would not load with an unknown one.
     if sys.argv[1:2] != ["explore"]:
         os.environ.pop("MPLBACKEND", None)
@@ -93,6 +104,6 @@ def prepare_process() -> None:
 
 def program() -> NoReturn:
     prepare_process()
-    status = main()
+    status = main(owns_process=True)
     gc.freeze()
     sys.exit(status)

@@ -2,12 +2,15 @@
 
 import threading
 from argparse import ArgumentParser, Namespace
+from contextlib import nullcontext
 from importlib import import_module
 from pathlib import Path
 
 import jaxnsfd
 from jaxnsfd.cli.options import add_map, draw, map_from, model_from, show
-from jaxnsfd.cli.pictures import add_phase_plane, basins_picture
+from jaxnsfd.cli.painter import painter
+from jaxnsfd.cli.pictures import add_phase_plane, all_formats, basins_picture
+from jaxnsfd.jobs.pictures import CREATOR
 
 
 def add_options(parser: ArgumentParser) -> None:
@@ -25,15 +28,16 @@ def add_options(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    # Beside a table, as with held totals, --start has a use for a variable that has a range.
-    model = model_from(Namespace(**vars(options) | {"hold_totals": True}) if options.starts else options)
-    figure_of, map_basins = basins_picture(options, model), jaxnsfd.map_basins
-    loading = threading.Thread(target=lambda: [import_module(name) for name in ("zarr", "jaxnsfd.plots.basins")])
-    if options.out:  # while XLA compiles
-        loading.start()
-    own = {name: getattr(options, name) for name in ("each_node", "starts", "settle_within", "edges", "wada")}
-    basins = map_basins(model, **map_from(options), **own)
-    show(options, basins)
-    if options.out:
-        loading.join()  # two threads in one circle of imports can see a module half made
-        draw(options, lambda: figure_of(basins), "basins.png")
+    map_basins = jaxnsfd.map_basins  # imported now, so that the painter need not import it again
+    aside = options.out and options.owns_process and not (options.nullclines or options.flow)
+    with painter(all_formats(options), CREATOR.decode()) if aside else nullcontext(lambda _: None) as paint:
+        # Beside a table, as with held totals, --start has a use for a variable that has a range.
+        model = model_from(Namespace(**vars(options) | {"hold_totals": True}) if options.starts else options)
+        figure_of, loading = basins_picture(options, model), threading.Thread(target=import_module, args=["zarr"])
+        if options.out:  # while the kernels compile
+            loading.start()
+        own = {name: getattr(options, name) for name in ("each_node", "starts", "settle_within", "edges", "wada")}
+        basins = map_basins(model, **map_from(options), **own)
+        show(options, basins)
+        if options.out:
+            draw(options, lambda: figure_of(basins), "basins.png", paint(basins))

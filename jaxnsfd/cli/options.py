@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jaxnsfd
-from jaxnsfd.cli.pictures import add_formats, write_pictures
+from jaxnsfd.cli.pictures import add_formats, contents_of, write_pictures
 from jaxnsfd.errors import InputError, quoted
 from jaxnsfd.jobs.constants import MOST_VALUES
 from jaxnsfd.text import MINUS_SIGNS
@@ -167,6 +167,7 @@ def names(text: str | None) -> list[str] | None:
     return None if text is None else [name.strip() for name in text.split(",")]
 
 
-def draw(options: Namespace, figure_of: Any, name: str) -> None:
-    written = write_pictures(options, figure_of, options.out / name)
+def draw(options: Namespace, figure_of: Any, name: str, drawn: list[bytes] | None = None) -> None:
+    """Writes a command's picture, which may have been `drawn` already."""
+    written = write_pictures(options, drawn or contents_of(options, figure_of), options.out / name)
     print(f"Wrote the result and {', '.join(written)} to {options.out}", file=sys.stderr)

@@ -35,15 +35,26 @@ def check_formats(options: Namespace, stem: str) -> None:
             raise InputError(f"{path} was not drawn by jaxnsfd. Move it away, or add --force to replace it.")
 
 
-def write_pictures(options: Namespace, figure_of: Callable[[], Any], png: Path) -> list[str]:
-    """Writes the pictures, and gives their names. An earlier one in another format stays if it is still the same."""
-    from jaxnsfd.jobs.folder import writing
-    from jaxnsfd.plots.style import save
+def all_formats(options: Namespace) -> list[str]:
+    return ["png", *_formats(options)]
 
-    wanted = [png, *(png.with_suffix(f".{name}") for name in _formats(options))]
+
+def contents_of(options: Namespace, figure_of: Callable[[], Any]) -> list[bytes]:
+    """The picture in each of the formats."""
+    from jaxnsfd.plots.style import rendered
+
+    return rendered(figure_of, all_formats(options), CREATOR.decode())
+
+
+def write_pictures(options: Namespace, contents: list[bytes], png: Path) -> list[str]:
+    """Writes the pictures, and gives their names. An earlier one in another format stays if it is still the same."""
+    from jaxnsfd.jobs.folder import write_bytes, writing
+
+    wanted = [png.with_suffix(f".{name}") for name in all_formats(options)]
     with writing(png):
         earlier = png.read_bytes() if png.is_file() else None
-        save(figure_of, *wanted, creator=CREATOR.decode())
+        for path, content in zip(wanted, contents):
+            write_bytes(path, content)
         for path in (png.with_suffix(f".{name}") for name in VECTOR_FORMATS):
             if path not in wanted and is_our_picture(path) and png.read_bytes() != earlier:
                 path.unlink()

@@ -8,13 +8,17 @@ import os
 import re
 import stat
 import tempfile
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import Any, TypeVar
 
 import platformdirs
 
 from jaxnsfd.compiling.constants import MOST_BYTES
+from jaxnsfd.compiling.identity import key_of
 
+T = TypeVar("T")
 OURS = re.compile(r"[0-9a-f]{64}\.(kernel|\w+\.part)")  # nothing else in the folder is ever removed
 
 
@@ -75,3 +79,18 @@ def write(key: str, content: bytes) -> None:
             os.replace(part, place / f"{key}.kernel")
         finally:
             Path(part).unlink(missing_ok=True)
+
+
+def kept(
+    parts: tuple[Any, ...], make: Callable[[], T], encode: Callable[[T], bytes], decode: Callable[[bytes], T]
+) -> T:
+    """What depends on these parts alone: from the folder if it is there, and otherwise made and stored."""
+    key = key_of(*parts) if folder() else None
+    if key and (stored := read(key)):
+        with suppress(Exception):  # it is made afresh, whatever has kept it from loading
+            return decode(stored)
+    made = make()
+    if key:
+        with suppress(Exception):  # not every back end can write its code out
+            write(key, encode(made))
+    return made

@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Callable
-from contextlib import suppress
 from functools import lru_cache, wraps
 from typing import Any, TypeVar
 
@@ -10,7 +9,6 @@ import jax
 import numpy as np
 
 from jaxnsfd.compiling import cache
-from jaxnsfd.compiling.identity import key_of
 from jaxnsfd.compiling.options import Options, compiled_with
 from jaxnsfd.compiling.stored_code import from_bytes, to_bytes
 
@@ -68,17 +66,13 @@ class Kernel:
         return jax.jit(self.build(*self.fixed)).lower(*shapes)
 
     def _obtained(self, call: tuple[Any, ...], arguments: tuple[Any, ...]) -> Function:
+        def make() -> tuple[jax.stages.Compiled, bool]:
+            text = (lowered := self.lowered(*arguments)).as_text()
+            return compiled_with(lowered, text, self.options if device.platform == "cpu" else {}), "@lapack_" in text
+
         place = repr(device := call[0]), device.device_kind, device.client.platform_version
-        key = key_of(place, self.build, self.fixed, repr(call[1:])) if cache.folder() else None
-        if key and (stored := cache.read(key)):
-            with suppress(Exception):  # it is compiled afresh, whatever has kept it from loading
-                code, waits = from_bytes(stored, device)
-                return _in_turn(code) if waits else code
-        text = (lowered := self.lowered(*arguments)).as_text()
-        code, waits = compiled_with(lowered, text, self.options if device.platform == "cpu" else {}), "@lapack_" in text
-        if key:
-            with suppress(Exception):  # not every back end can write its code out
-                cache.write(key, to_bytes(code, waits))
+        parts = place, self.build, self.fixed, repr(call[1:])
+        code, waits = cache.kept(parts, make, lambda made: to_bytes(*made), lambda stored: from_bytes(stored, device))
         return _in_turn(code) if waits else code
 
 

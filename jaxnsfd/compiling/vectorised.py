@@ -4,14 +4,12 @@ import os
 import pickle
 import threading
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxnsfd.compiling import cache
-from jaxnsfd.compiling.identity import key_of
 from jaxnsfd.compiling.kernels import Function, one_for_each
 from jaxnsfd.compiling.simd import machine
 from jaxnsfd.compiling.simd.builder import Unsupported
@@ -21,6 +19,10 @@ from jaxnsfd.compiling.simd.executable import Executable, executable
 def is_enabled() -> bool:
     """Whether kernels become SIMD code here. Otherwise XLA compiles them all."""
     return os.environ.get("JAXNSFD_COMPILER", "").lower() != "xla" and machine.is_supported()
+
+
+def _loaded(stored: bytes) -> Executable | None:
+    return (code := pickle.loads(stored)) and code.linked()
 
 
 class Call(NamedTuple):
@@ -55,14 +57,8 @@ class Vectorised:
         return (code := self.ready[call]) and Call(code, leaves)
 
     def _obtained(self, call: tuple[Any, ...]) -> Executable | None:
-        key = key_of(machine.version(), self.build, self.fixed, repr(call)) if cache.folder() else None
-        if key and (stored := cache.read(key)):
-            with suppress(Exception):  # it is compiled afresh, whatever has kept it from loading
-                return (code := pickle.loads(stored)) and code.linked()
-        code = self.compile(*call)
-        if key:
-            cache.write(key, pickle.dumps(code))
-        return code and code.linked()
+        parts = machine.version(), self.build, self.fixed, repr(call)
+        return cache.kept(parts, lambda: self.compile(*call), pickle.dumps, _loaded)
 
     def compile(self, tree: Any, *kinds: Any) -> Executable | None:
         arguments = tree.unflatten(jax.ShapeDtypeStruct(shape, dtype) for shape, dtype, _ in kinds)

@@ -73,6 +73,11 @@ def write_text(path: Path, text: str) -> None:
         draft.write_text(text, encoding="utf-8")
 
 
+def write_bytes(path: Path, content: bytes) -> None:
+    with replacing(path) as draft:
+        draft.write_bytes(content)
+
+
 def refuse_to_replace(path: Path, reason: str = "already exists") -> InputError:
     return InputError(f"{path} {reason}. Choose another --out, or add --force (force=True) to replace it.")
 

@@ -1,12 +1,13 @@
 """Small sparse linear systems, with the elimination written out entry by entry, so that it vectorises over starts."""
 
 from collections.abc import Callable, Iterable
+from functools import reduce
 
 import jax.numpy as jnp
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxnsfd.models.constants import MOST_UNROLLED
-from jaxnsfd.models.vector import Scalar, Vector
+from jaxnsfd.models.vector import Scalar, Vector, minus, plus, times
 
 Entries = dict[tuple[int, int], Scalar]  # of a matrix, by row and column; those left out are 0
 
@@ -41,27 +42,28 @@ def factored(size: int, shift: Scalar, entries: Entries) -> Callable[[Vector], V
     """
     if (order := elimination_order(size, entries)) is None:
         return _dense(size, shift, entries)
-    pivots = [shift - entries[k, k] if (k, k) in entries else shift for k in range(size)]
+    pivots = [minus(shift, entries[k, k]) if (k, k) in entries else shift for k in range(size)]
     rest, rows = {(i, j): value for (i, j), value in entries.items() if i != j}, []  # these keep their signs
     for k in order:
         inverse = 1 / pivots[k]
-        below = {i: rest.pop((i, j)) * inverse for i, j in list(rest) if j == k}
+        below = {i: times(rest.pop((i, j)), inverse) for i, j in list(rest) if j == k}
         beside = {j: rest.pop((i, j)) for i, j in list(rest) if i == k}
         for i, factor in below.items():
             for j, value in beside.items():
+                update = times(factor, value)
                 if i == j:
-                    pivots[i] -= factor * value
+                    pivots[i] = minus(pivots[i], update)
                 else:
-                    rest[i, j] = rest[i, j] + factor * value if (i, j) in rest else factor * value
+                    rest[i, j] = plus(rest[i, j], update) if (i, j) in rest else update
         rows.append((k, inverse, below, beside))
 
     def solve(right: Vector) -> Vector:
         x = list(right)
         for k, _, below, _ in rows:
             for i, factor in below.items():
-                x[i] += factor * x[k]
+                x[i] = plus(x[i], times(factor, x[k]))
         for k, inverse, _, beside in reversed(rows):
-            x[k] = sum((value * x[j] for j, value in beside.items()), x[k]) * inverse
+            x[k] = times(reduce(plus, (times(value, x[j]) for j, value in beside.items()), x[k]), inverse)
         return Vector(x)
 
     return solve

@@ -1,7 +1,8 @@
 """What all pictures share."""
 
+import io
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import wraps
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
@@ -14,7 +15,7 @@ from matplotlib.figure import Figure
 
 from jaxnsfd.errors import printable
 from jaxnsfd.integrate.labels import DIVERGED, INFEASIBLE, NON_FINITE, OTHER_ENDS, UNDECIDED
-from jaxnsfd.jobs.folder import replacing
+from jaxnsfd.jobs.folder import write_bytes
 from jaxnsfd.quiet import quietly
 
 # From the palettes of Okabe and Ito and of Paul Tol, ordered so that neighbours also differ in grey.
@@ -69,11 +70,26 @@ def without_tex(plot: Callable[P, T]) -> Callable[P, T]:
     return draw
 
 
-def save(figure_of: Callable[[], Figure], *paths: Path, creator: str | None = None) -> None:
-    """Makes a figure and writes it to each path, whatever the user's settings for matplotlib are."""
+def trial_figure() -> Figure:
+    """A figure whose drawing loads the fonts and the parts of matplotlib that other figures need."""
+    figure, (ax,) = new_figure(2, 2)
+    ax.imshow([[0]])
+    ax.plot([0], "o", label="x")
+    ax.legend(title="x")
+    return figure
+
+
+def rendered(figure_of: Callable[[], Figure], formats: Sequence[str], creator: str | None = None) -> list[bytes]:
+    """Makes a figure and gives a file's content in each format, whatever the user's settings for matplotlib are."""
     with matplotlib.style.context(["default", AS_TEXT]):
-        figure = figure_of()
-        for path in paths:
-            signed = {"Creator": creator} if creator and path.suffix != ".png" else None
-            with replacing(path) as draft, quietly():  # of a name in a script that the font lacks
-                figure.savefig(draft, dpi=DPI, bbox_inches="tight", metadata=signed)
+        figure, files = figure_of(), [io.BytesIO() for _ in formats]
+        for file, name in zip(files, formats):
+            signed = {"Creator": creator} if creator and name != "png" else None
+            with quietly():  # of a name in a script that the font lacks
+                figure.savefig(file, format=name, dpi=DPI, bbox_inches="tight", metadata=signed)
+    return [file.getvalue() for file in files]
+
+
+def save(figure_of: Callable[[], Figure], path: Path) -> None:
+    """Makes a figure and writes it in the format that the file's name asks for."""
+    write_bytes(path, *rendered(figure_of, [path.suffix[1:].lower()]))

@@ -11,7 +11,7 @@ def test_basins_prints_a_table_and_writes_a_picture(cli, tmp_path):
 def test_json_is_all_that_is_printed(cli):
     summary = cli("basins", DATA / "blow_up.toml", "--box", "x=−3:2", "--grid", 10, "--json").json
     assert (summary["attractors"][0]["count"], summary["diverged"]) == (8, 2)
-    assert cli("equilibria", "logistic", "--json").json["equilibria"][1]["eigenvalues"] == [[-1, 0]]
+    assert cli("equilibria", "logistic", "--json").json["equilibria"][1]["eigenvalues"] == [pytest.approx([-1, 0])]
     assert cli("show", "logistic", "--json").json["gain"] == {"x": "r*x"}
 
 

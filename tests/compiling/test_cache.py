@@ -2,15 +2,13 @@ import os
 import subprocess
 import sys
 
-import jax
 import numpy as np
 import pytest
 from support import make_model, toml_text
 
 import jaxnsfd
 from jaxnsfd.compiling import cache
-from jaxnsfd.compiling.kernels import Kernel
-from jaxnsfd.compiling.options import PROBE
+from jaxnsfd.compiling.rowwise import Probe
 from jaxnsfd.models.model import system_of
 from jaxnsfd.models.probes import _rates
 
@@ -18,7 +16,9 @@ COMMAND = """
 import sys, jax
 settings = dict(jax.config.values)
 from jaxnsfd.cli import main
-compiled = []
+from jaxnsfd.compiling.simd import machine
+compiled, object_code = [], machine.object_code
+machine.object_code = lambda text: compiled.append(1) or object_code(text)
 jax.monitoring.register_event_duration_secs_listener(lambda event, _, **k: compiled.append("backend_compile" in event))
 status = main(["basins", "toggle_switch", "--scheme", "nsfd", "--dt", "0.1", *sys.argv[1:]])
 assert status == 0 and settings.items() <= jax.config.values.items()
@@ -32,11 +32,15 @@ def folder(tmp_path, monkeypatch):
     return tmp_path / "cache"
 
 
+@pytest.fixture(params=["simd", "xla"])
+def either_compiler(request, monkeypatch):
+    monkeypatch.setenv("JAXNSFD_COMPILER", request.param)
+
+
 def rate_at_two(formula):
     """Through a kernel that this process has not made before."""
-    kernel = Kernel(_rates.__wrapped__, (system_of(make_model({"x": formula})), False), PROBE)
-    with jax.enable_x64(True):
-        return kernel(np.empty(0), np.full((1, 1), 2.0), np.zeros(1)).item()
+    kernel = Probe(_rates.__wrapped__, (system_of(make_model({"x": formula})), False), 1)
+    return kernel(np.empty(0), np.full((1, 1), 2.0), np.zeros(1), batch=1).item()
 
 
 def test_two_commands_fill_it_at_once_and_a_third_compiles_nothing(folder):
@@ -53,7 +57,7 @@ def test_two_commands_fill_it_at_once_and_a_third_compiles_nothing(folder):
     assert not any(path.stat().st_mode & 0o077 for path in [folder, *folder.iterdir()])
 
 
-def test_another_formula_is_another_kernel(folder, compilations):
+def test_another_formula_is_another_kernel(folder, compilations, either_compiler):
     formulas = {"3*x": 6, "3.0000000001*x": 6.0000000002, "x^3": 8, "3^x": 9}
     for compiled in (len(formulas), 0):
         compilations.clear()
@@ -69,7 +73,7 @@ def test_a_users_function_is_never_kept(folder):
 
 
 @pytest.mark.parametrize("damage", ["cut", "flipped", "swapped", "shared", "sealed nonsense"])
-def test_a_file_that_cannot_be_trusted_costs_a_compilation(folder, compilations, damage):
+def test_a_file_that_cannot_be_trusted_costs_a_compilation(folder, compilations, damage, either_compiler):
     rate_at_two("7*x")
     (other,) = folder.iterdir()
     rate_at_two("5*x")
@@ -115,7 +119,7 @@ def test_what_was_used_longest_ago_makes_room_and_nothing_else_does(folder, monk
     assert sorted(path.name[0] for path in folder.iterdir()) == list("acdt")
 
 
-def test_stored_code_loads_with_no_complaint_about_the_processor(folder, compilations, capfd):
+def test_stored_code_loads_with_no_complaint_about_the_processor(folder, compilations, capfd, either_compiler):
     """XLA's loader objects to its own tuning hints on processors with AVX-512. On others this passes anyway."""
     assert rate_at_two("8*x") == rate_at_two("8*x") == 16 and len(compilations) == 1
     assert not capfd.readouterr().err

@@ -8,9 +8,9 @@ import pytest
 from support import PAPER_STEP, ROOT, make_model
 
 import jaxnsfd
+from jaxnsfd.compiling import rowwise
 from jaxnsfd.compiling.kernels import Kernel, shape_of
 from jaxnsfd.compiling.options import PROBE
-from jaxnsfd.integrate.reference import lsoda as reference
 
 DOSED = make_model(
     {"x": "-k*x + sign(1 - x)/10"},
@@ -68,13 +68,15 @@ def test_more_tiles_make_no_more_trips_to_the_device(as_on_a_gpu, calls):
 def kernels_in_the_source():
     for path in (ROOT / "jaxnsfd").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if any(ast.unparse(mark).startswith("compiled(") for mark in getattr(node, "decorator_list", ())):
+            if any(
+                ast.unparse(mark).startswith(("compiled(", "probe(")) for mark in getattr(node, "decorator_list", ())
+            ):
                 yield ".".join(path.relative_to(ROOT).with_suffix("").parts), node.name
     yield "jaxnsfd.integrate.recording.trajectory", "_recorder"  # its options depend on the batch
 
 
 def test_every_kernel_lowers_for_cuda(as_on_a_gpu, calls, doubles, monkeypatch):
-    monkeypatch.setattr(reference, "MOST_TAPED", 0)
+    monkeypatch.setenv("JAXNSFD_COMPILER", "xla")
     monkeypatch.setitem(PROBE, "xla_backend_optimization_level", 0)  # the jobs only show the kernels and their shapes
     logistic, times = jaxnsfd.load_model("logistic"), np.arange(1.0, 6)
     function = jaxnsfd.function_model(lambda x: x - x**3, ["x"], box={"x": (0.1, 2)})
@@ -84,6 +86,7 @@ def test_every_kernel_lowers_for_cuda(as_on_a_gpu, calls, doubles, monkeypatch):
     nodes = {"network": {"ring": 9}, "events": [RESET], "start": {"x": 1}}
     jaxnsfd.describe(make_model({"x": "sum_neighbours(other(x) - x)"}, {"x": [0, 1]}, **nodes))
     jaxnsfd.simulate(make_model({"x": "-x"}, start={"x": 1}, events=[KICK]), until=1, scheme="euler", dt=0.5)
+    jaxnsfd.map_basins(make_model({"x": "y - x", "y": "x - y"}, start={"x": 1, "y": 0}), samples=8)
     with as_on_a_gpu():
         jaxnsfd.map_basins(logistic, 8, scheme="rodas4", settle_within=0.01)
         jaxnsfd.map_basins(logistic, 8, scheme="nsfd", dt=0.1, settle_within=0.01)
@@ -108,7 +111,8 @@ def test_every_kernel_lowers_for_cuda(as_on_a_gpu, calls, doubles, monkeypatch):
             table = {"t": times, model.variables[0]: 1 + times / 9}
             jaxnsfd.fit(model, table, free=list(model.parameters)[:1], guesses=2)
     latest = dict(calls)
-    assert {(kernel.build.__module__, kernel.build.__name__) for kernel in latest} == set(kernels_in_the_source())
+    builders = {kernel.fixed[0] if kernel.build is rowwise._mapped else kernel.build for kernel in latest}
+    assert {(build.__module__, build.__name__) for build in builders} == set(kernels_in_the_source())
     for kernel, shapes in latest.items():
         lowered = jax.jit(kernel.build(*kernel.fixed)).trace(*shapes).lower(lowering_platforms=("cuda",))
         assert "lapack" not in lowered.as_text() and "callback" not in lowered.as_text()

@@ -175,8 +175,11 @@ class SolverTrials:
         # Where nearly all starts are captured at the first look, they are so whatever the scheme.
         return not (accurate.method.scheme.stiff and rival.first.attempts.mean() < 2 * accurate.burst)
 
-    def cheaper(self, method: Method, reference: Reference, rival: Candidate, cost: float) -> Candidate | None:
-        """The method at the longest fixed step that passes, if that costs less. The adaptive `rival` sets the first."""
+    def cheaper(self, method: Method, reference: Reference, rival: Candidate, best: Candidate) -> Candidate | None:
+        """The method at the longest fixed step that passes, if that costs less than the `best` candidate so far.
+
+        The adaptive `rival` sets the first step that is tried.
+        """
         accurate, first = self.base.dynamics, rival.first
         # A start needs about as long as under the rival, but for the overshoot of that one's last burst.
         time = np.minimum(rival.last.times, RETURN_TIMES / slowest_rate(accurate.model) or np.inf).mean() / 2
@@ -190,7 +193,7 @@ class SolverTrials:
             dynamics = self._fixed(method, dt, bounded)
             if time / dt > MOST_SAVED * first.attempts.mean():
                 break
-            if max(time / dt, dynamics.burst) > (affordable := cost / step_cost(dynamics)):
+            if max(time / dt, dynamics.burst) > (affordable := best.cost / step_cost(dynamics)):
                 break
             if (wrong := before) >= PLAINLY_WRONG:  # else a longer step has been nearly right for all the starts
                 few = self.run(dynamics, BUDGET_FACTOR * (affordable + 2 * dynamics.burst), keeps_signs, self._every)
@@ -199,7 +202,7 @@ class SolverTrials:
                 wrong = few.helped + differences(few.labels, reference.labels[:: self._every])[0] - reference.changed
             if wrong < PLAINLY_WRONG:
                 candidate = self.run(dynamics, BUDGET_FACTOR**2 * affordable, keeps_signs)
-                if reference.passes(candidate) and candidate.cost < cost:
+                if reference.passes(candidate) and candidate.cost < best.cost:
                     return candidate
                 time = candidate.first.attempts.mean() * dt
                 if (wrong := max(reference.error(candidate) - reference.changed, candidate.helped)) >= before:

@@ -101,7 +101,7 @@ def select_solver(discovery: Discovery, solver: Solver, starts: np.ndarray, tell
     elif not (solver.names_method or solver.tight) and trials.may_be_beaten(best):
         rival = best
         for method in _fixed_methods(model):
-            best = trials.cheaper(method, reference, rival, best.cost) or best
+            best = trials.cheaper(method, reference, rival, best) or best
     return _chosen(reference, best)
 
 

@@ -1,9 +1,14 @@
 """The non-negative states that have given totals: how far each variable can go, and uniform samples of them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from functools import reduce
+from typing import Any, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxnsfd.basins.starts.constants import (
     CENTRE_ITERATIONS,
@@ -15,6 +20,7 @@ from jaxnsfd.basins.starts.constants import (
     SMALLEST_WEIGHT,
     SWEEPS,
 )
+from jaxnsfd.compiling.rowwise import probe
 from jaxnsfd.models.held import Held
 from jaxnsfd.tolerances import SAME_ROOT
 
@@ -60,6 +66,27 @@ def _centre(held: Held, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return low + shares * spans
 
 
+@probe(shared=3)
+def _hit_and_run(moved: tuple[tuple[int, ...], ...]) -> Callable[..., jax.Array]:
+    """Each move in turn takes the state to a uniform place on its chord. `moved` lists the variables of each move."""
+
+    def walk(moves: Any, behind: Any, ahead: Any, start: jax.Array, shares: jax.Array) -> jax.Array:
+        def sweep(before: list[jax.Array], shares: jax.Array) -> tuple[list[jax.Array], None]:
+            state = list(before)
+            for where, share, move, low, high in zip(moved, jnp.unstack(shares), *tables):
+                back = reduce(lax.max, [(low[i] - state[i]) / move[i] for i in where])
+                forth = reduce(lax.min, [(high[i] - state[i]) / move[i] for i in where])
+                length = back + share * (forth - back)
+                for i in where:
+                    state[i] += move[i] * length
+            return state, None
+
+        tables = [list(map(jnp.unstack, jnp.unstack(table))) for table in (moves, behind, ahead)]
+        return jnp.stack(lax.scan(sweep, list(jnp.unstack(start)), shares)[0])
+
+    return walk
+
+
 @dataclass(frozen=True, eq=False)
 class Polytope:
     low: np.ndarray
@@ -75,21 +102,16 @@ class Polytope:
         return cls(low, high, centre, moves.T[held.involved[own]], ~held.involved)
 
     def block(self, seed: int, number: int) -> np.ndarray:
-        """Hit-and-run samples, one in each column. Each move in turn goes to a uniform place on its chord."""
+        """Hit-and-run samples, one in each column."""
         generator, states = np.random.default_rng([seed, number]), np.tile(self.centre[:, None], SAMPLES_IN_BLOCK)
         states[self.alone] = (self.low[:, None] + generator.random(states.shape) * (self.high - self.low)[:, None])[
             self.alone
         ]
-        chords = []
-        for move in self.moves:
-            where = np.flatnonzero(move)
-            ends = (np.where((move > 0) == ahead, self.high, self.low)[where, None] for ahead in (False, True))
-            chords.append((where, move[where, None], *ends))
-        for _ in range(SWEEPS):
-            for (where, move, behind, ahead), shares in zip(chords, generator.random((len(chords), SAMPLES_IN_BLOCK))):
-                now = states[where]
-                back, forth = ((behind - now) / move).max(axis=0), ((ahead - now) / move).min(axis=0)
-                states[where] = now + move * (back + shares * (forth - back))
+        if len(self.moves):
+            shares = generator.random((SWEEPS, len(self.moves), SAMPLES_IN_BLOCK)).transpose(2, 0, 1)
+            ends = [np.where((self.moves > 0) == ahead, self.high, self.low) for ahead in (False, True)]
+            kernel = _hit_and_run(tuple(tuple(np.flatnonzero(move).tolist()) for move in self.moves))
+            states = kernel(self.moves, *ends, states.T, shares, batch=SAMPLES_IN_BLOCK).T
         return states.clip(self.low[:, None], self.high[:, None])
 
     def states(self, seed: int, index: np.ndarray) -> np.ndarray:

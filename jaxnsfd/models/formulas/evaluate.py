@@ -1,6 +1,5 @@
 """SymPy expressions to numbers, by walking the tree."""
 
-import operator
 from collections.abc import Callable, Mapping
 from copy import copy
 from functools import reduce
@@ -15,7 +14,7 @@ from jaxnsfd.compiling.elementary.powers import raised, root_raised
 from jaxnsfd.models.constants import MOST_HALVES
 from jaxnsfd.models.formulas.functions import ENTRY, name_of
 from jaxnsfd.models.formulas.limits import COMPUTED, with_limits
-from jaxnsfd.models.vector import Scalar
+from jaxnsfd.models.vector import Scalar, divided, plus, times
 from jaxnsfd.tolerances import ROUNDING
 
 WHOLE = "whole"  # whole(u) is u, which SymPy must not take apart
@@ -62,13 +61,13 @@ class Evaluator:
         if expression.is_Number:
             return self.xp.asarray(float(expression), self.dtype)
         if expression.is_Add:
-            return reduce(operator.add, map(self, self._constants_first(expression.args)))
+            return reduce(plus, map(self, self._constants_first(expression.args)))
         if expression.is_Mul or _is_reciprocal(expression):
             factors = self._constants_first(sympy.Mul.make_args(expression))
             above = [self(factor) for factor in factors if not _is_reciprocal(factor)]
             below = [self(1 / factor) for factor in factors if _is_reciprocal(factor)]
-            product = reduce(operator.mul, above) if above else 1
-            return product / reduce(operator.mul, below) if below else product
+            product = reduce(times, above) if above else 1
+            return divided(product, reduce(times, below)) if below else product
         if expression.is_Pow:
             base, exponent = expression.args
             if exponent.is_Integer:
