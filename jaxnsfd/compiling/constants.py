@@ -20,6 +20,11 @@ MOST_PRODUCTS = 2**15
 # The registers of lanes that run together, by the most operations of a program. More of them hide the time that one
 # operation waits for another, but take that much longer to compile.
 WIDTHS = ((300, 4), (2500, 2), (float("inf"), 1))
+# A program on arrays counts as so many times shorter, since each of its loops has few values in registers. That holds
+# while the arrays are short enough to stay in the second-level cache.
+LOOPED, MOST_IN_CACHE = 8, 1024
+# The most bytes of scratch memory for one call. XLA compiles what needs more.
+MOST_SCRATCH = 2**26
 # A module of more lines than this gets LLVM's quick register allocator, whose time grows only in step with its size.
 LONG_MODULE = 20000
 # The time after which a kernel returns to the host, so that an interrupt is felt at once.

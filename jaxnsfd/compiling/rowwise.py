@@ -49,7 +49,7 @@ class Probe:
     """The first `shared` arguments are the same for all rows. Each of the others is an array with a row for each."""
 
     def __init__(self, build: Callable[..., Function], fixed: tuple[Any, ...], shared: int) -> None:
-        self.shared, self.vectorised = shared, Vectorised(build, fixed, shared, False)
+        self.shared, self.vectorised = shared, Vectorised(build, fixed, shared, loops=False, narrow=True)
         self.mapped = Kernel(_mapped, (build, fixed, shared), PROBE)
 
     def __call__(self, *arguments: Any, batch: int) -> Any:

@@ -34,12 +34,22 @@ class Call(NamedTuple):
     def run(self, **options: Any) -> Any:
         return self.code.run(self.leaves, **options)
 
+    def parts(self, most: int) -> list["Call"]:
+        """The call cut into up to so many, each with consecutive rows that fill its lanes."""
+        pairs, width = list(zip(self.leaves, self.code.varying)), self.code.width
+        count = max(len(x) for x, has_rows in pairs if has_rows)
+        size = width * max(1, -(-count // (most * width)))
+        cuts = (slice(begin, begin + size) for begin in range(0, count or 1, size))
+        return [Call(self.code, [x[rows] if has_rows else x for x, has_rows in pairs]) for rows in cuts]
+
 
 class Vectorised:
     """The first `shared` arguments are the same for all rows. In the others, only single numbers are."""
 
-    def __init__(self, build: Callable[..., Function], fixed: tuple[Any, ...], shared: int, loops: bool) -> None:
-        self.build, self.fixed, self.shared, self.loops = build, fixed, shared, loops
+    def __init__(
+        self, build: Callable[..., Function], fixed: tuple[Any, ...], shared: int, loops: bool, narrow: bool = False
+    ) -> None:
+        self.build, self.fixed, self.shared, self.loops, self.narrow = build, fixed, shared, loops, narrow
         self.lock, self.ready = threading.Lock(), dict[Any, Executable | None]()
 
     def prepared(self, *arguments: Any) -> Call | None:
@@ -64,7 +74,9 @@ class Vectorised:
         arguments = tree.unflatten(jax.ShapeDtypeStruct(shape, dtype) for shape, dtype, _ in kinds)
         try:
             with jax.enable_x64(True):
-                return executable(self.build(*self.fixed), arguments, [kind[2] for kind in kinds], self.loops)
+                return executable(
+                    self.build(*self.fixed), arguments, [kind[2] for kind in kinds], self.loops, self.narrow
+                )
         except (Unsupported, RecursionError):
             return None
 

@@ -54,13 +54,13 @@ def in_order(
     """Closing the generator calls off the tasks under way."""
     seats, stop = workers(devices), threading.Event()
     # A few tasks would leave cores idle, above all at the end, so each may use several.
-    stops, threads = (*worker.stops, stop), min(cores(), -(-AHEAD * len(seats) // max(1, len(tasks))))
+    stops, share = (*worker.stops, stop), min(cores(), -(-AHEAD * len(seats) // max(1, len(tasks))))
     free: queue.SimpleQueue[Any] = queue.SimpleQueue()
     for device in seats:
         free.put(device)
 
     def run(task: Task) -> Result:
-        worker.stops, worker.threads, device = stops, threads, free.get()
+        worker.stops, worker.threads, device = stops, share, free.get()
         try:
             with running_on(device):
                 return work(task)
@@ -81,19 +81,20 @@ def _helpers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(max(1, cores() - 1))
 
 
-def _threads() -> int:
+def threads() -> int:
+    """The threads over which this one may spread its work."""
     return (worker.threads or cores()) if current_device().platform == "cpu" else 1
 
 
 def side_by_side(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
     """This thread does the tasks, with the help of any core that is free. It never waits for one to become so."""
-    if (count := min(_threads(), len(tasks))) < 2:
+    if (count := min(threads(), len(tasks))) < 2:
         return list(map(work, tasks))
     device, stop, results, waiting = current_device(), threading.Event(), dict[int, Result](), deque(enumerate(tasks))
-    stops, threads, failures = (*worker.stops, stop), _threads() // count, list[BaseException]()
+    stops, share, failures = (*worker.stops, stop), threads() // count, list[BaseException]()
 
     def take_part() -> None:
-        before, worker.stops, worker.threads = (worker.stops, worker.threads), stops, threads
+        before, worker.stops, worker.threads = (worker.stops, worker.threads), stops, share
         try:
             with running_on(device):
                 for place, task in _drained(waiting):
@@ -125,7 +126,7 @@ def _drained(waiting: deque[Task]) -> Iterator[Task]:
 
 def spread(work: Callable[[np.ndarray | slice], None], count: int, patch: int) -> None:
     """Does the work for so many rows, which go to the threads in turns of a `patch`."""
-    if (threads := min(_threads(), count // patch)) < 2:
+    if (parts := min(threads(), count // patch)) < 2:
         return work(slice(None))
-    owners = np.arange(count) // patch % threads
-    side_by_side(work, [np.flatnonzero(owners == thread) for thread in range(threads)])
+    owners = np.arange(count) // patch % parts
+    side_by_side(work, [np.flatnonzero(owners == part) for part in range(parts)])

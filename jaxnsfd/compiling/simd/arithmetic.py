@@ -1,6 +1,6 @@
 """JAX's element-wise primitives, with the meaning that XLA gives them for NaN, overflow and division by zero.
 
-No operations are reordered or fused, so a formula is rounded as it is written.
+A model's formula is rounded as it is written: its operations are neither reordered nor fused.
 """
 
 from collections.abc import Callable
@@ -23,7 +23,11 @@ def _by_kind(
 ) -> Callable[..., Value]:
     """A binary operation that is one instruction for each kind of number."""
     instructions = {"f": floats, "i": signed, "u": unsigned or signed, "b": unsigned or signed}
-    return lambda code, a, b, **_: code.binary(instructions[a.dtype.kind], a, b, dtype)
+
+    def apply(code: Builder, a: Value, b: Value, fuses: bool = False, **_: Any) -> Value:
+        return code.binary(instructions[a.dtype.kind] + " contract" * (fuses and a.dtype.kind == "f"), a, b, dtype)
+
+    return apply
 
 
 add, subtract, _times = _by_kind("fadd", "add"), _by_kind("fsub", "sub"), _by_kind("fmul", "mul")
@@ -32,8 +36,8 @@ less, at_most = (_by_kind(f"fcmp o{name}", f"icmp s{name}", f"icmp u{name}", BOO
 both, either = _by_kind("", "and"), _by_kind("", "or")
 
 
-def multiply(code: Builder, a: Value, b: Value, **_: Any) -> Value:
-    return a if b.constant == 1 else b if a.constant == 1 else _times(code, a, b)
+def multiply(code: Builder, a: Value, b: Value, **options: Any) -> Value:
+    return a if b.constant == 1 else b if a.constant == 1 else _times(code, a, b, **options)
 
 
 def _like(code: Builder, number: Any, value: Value) -> Value:

@@ -9,12 +9,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr
+from jax.extend.core import ClosedJaxpr
 
-from jaxnsfd.compiling.constants import SECONDS_A_TURN, WIDTHS
+from jaxnsfd.compiling.constants import LOOPED, MOST_IN_CACHE, MOST_SCRATCH, MOST_UNROLLED, SECONDS_A_TURN, WIDTHS
 from jaxnsfd.compiling.sharing import operations
 from jaxnsfd.compiling.simd import machine
-from jaxnsfd.compiling.simd.builder import ALIGNMENT
+from jaxnsfd.compiling.simd.builder import ALIGNMENT, Unsupported
 from jaxnsfd.compiling.simd.driver import Header, module_text
 
 Kind = tuple[tuple[int, ...], np.dtype]  # the shape and type of an array in one lane
@@ -22,7 +22,7 @@ SIGNATURE = None, ctypes.c_void_p, ctypes.c_void_p
 
 
 def _address(array: np.ndarray) -> int:
-    return int(array.__array_interface__["data"][0])
+    return array.ctypes.data
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,22 +109,27 @@ class Executable:
         return {name: vars(self)[name] for name in self.__dataclass_fields__}
 
 
-def _width(jaxpr: Jaxpr) -> int:
+def _width(traced: ClosedJaxpr, varying: Sequence[bool]) -> int:
     """The lanes that run together. A short program needs several registers of them to keep the processor busy."""
-    size = operations(jaxpr)
+    values = [x.size for x, has_rows in zip(traced.in_avals, varying) if has_rows]  # type: ignore[attr-defined]
+    size = operations(traced.jaxpr) // (LOOPED if MOST_UNROLLED < max(values) <= MOST_IN_CACHE else 1)
     return machine.register_lanes() * next(registers for most, registers in WIDTHS if size <= most)
 
 
-def executable(function: Callable[..., Any], arguments: Any, varying: Sequence[bool], loops: bool) -> Executable:
+def executable(
+    function: Callable[..., Any], arguments: Any, varying: Sequence[bool], loops: bool, narrow: bool
+) -> Executable:
     """Compiles a function for one lane's arguments, which are given by their shapes. It may raise `Unsupported`.
 
     A function that `loops` takes the number of the round as a further argument. It gives the next value of its last
-    argument, and whether the lane is to go on.
+    argument, and whether the lane is to go on. A `narrow` one gets one register of lanes, which compiles quickest.
     """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments, *[np.int64(0)] * loops)
     results, tree = jax.tree.flatten(shapes[0] if loops else shapes)
     kinds = tuple((x.shape, x.dtype) for x in results)
     assert not loops or kinds == tuple((x.shape, x.dtype) for x in jax.tree.leaves(arguments[-1]))
-    width = _width(traced.jaxpr) if any(varying) else 1
+    width = machine.register_lanes() if narrow else _width(traced, varying)
     text, scratch_size = module_text(traced, varying, len(results) * loops, width)
+    if scratch_size > MOST_SCRATCH:
+        raise Unsupported("arrays that are too large to keep for every lane")
     return Executable(machine.object_code(text), scratch_size, width, tuple(varying), kinds, tree)

@@ -22,6 +22,7 @@ IDENTITIES = ("optimization_barrier", "stop_gradient", "copy", "device_put")
 SERIES = ("exp", "expm1", "log", "log1p", "logistic", "tanh", "sinh", "cosh")
 IN_ARITHMETIC: dict[str, Callable[..., Any]] = {"sin": trig.sin, "cos": trig.cos, "pow": powers.raised}
 IN_ARITHMETIC |= {name: getattr(exponentials, name) for name in SERIES}
+FUSED = (trig.shifted_sine.__name__, powers.raised.__name__)  # elementary functions that formulas call themselves
 
 
 @cache
@@ -64,6 +65,7 @@ def _shared(jaxpr: Jaxpr) -> set[Any]:
 class Translator:
     code: Builder
     mask: Value  # the lanes whose results count
+    fuses: bool = False  # whether a product and a sum may become one instruction, as within elementary functions
     variation: dict[Any, list[bool]] = field(default_factory=dict)  # what `_varying` has found
     shared: Callable[[Jaxpr], set[Any]] = field(default_factory=lambda: cache(_shared))
 
@@ -90,9 +92,12 @@ class Translator:
         if name in IN_ARITHMETIC:
             return [self._elementwise(partial(self._expanded, name), equation.outvars[0], operands)]
         if name in ELEMENTWISE:
-            return [self._elementwise(partial(ELEMENTWISE[name], code, **options), equation.outvars[0], operands)]
+            flags = {"fuses": True} if self.fuses and name in ("add", "sub", "mul") else {}
+            return [
+                self._elementwise(partial(ELEMENTWISE[name], code, **options, **flags), equation.outvars[0], operands)
+            ]
         if name in CALLS:
-            return self.call(options[CALLS[name]], operands)
+            return replace(self, fuses=self.fuses or options.get("name") in FUSED).call(options[CALLS[name]], operands)
         if name in IDENTITIES:
             return operands
         if name in INDEXING:
@@ -117,7 +122,9 @@ class Translator:
     def _expanded(self, name: str, *operands: Value) -> Value:
         code, dtype = self.code, operands[0].dtype
         wide = [Scalar(code, converted(code, x, DOUBLE)) for x in operands]
-        return converted(code, self.call(_expansion(name, dtype, len(operands)), wide)[0][()], dtype)
+        return converted(
+            code, replace(self, fuses=True).call(_expansion(name, dtype, len(operands)), wide)[0][()], dtype
+        )
 
     def _varying(self, function: ClosedJaxpr, arguments: Sequence[bool]) -> list[bool]:
         """Which results may vary between lanes, given which arguments do."""

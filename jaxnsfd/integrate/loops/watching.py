@@ -87,7 +87,7 @@ class WindowWatch:
 
     def _look(self, lanes: _Lanes, window: Window, begin: float, span: float) -> tuple[np.ndarray, _Lanes]:
         regions, view, end = self.regions, unturned(self.dynamics.model, window.states), begin + span
-        labels, still = regions.balls_at(np.nan_to_num(view, posinf=0, neginf=0)), self._is_still(lanes, view)
+        labels, still = regions.balls_at(view), self._is_still(lanes, view)
         since = np.where(window.broken == NEVER, lanes.since, begin + window.broken)
         lanes = lanes._replace(view=view, dts=window.dts, escape=window.escape, since=since)
         if window.means is not None:

@@ -20,7 +20,7 @@ from jaxnsfd.integrate.devices import large_blocks, on_cpu, running_on
 from jaxnsfd.integrate.dynamics import Dynamics, Numbers
 from jaxnsfd.integrate.labels import rows_in
 from jaxnsfd.integrate.loops.endings import Escape, reach_of
-from jaxnsfd.integrate.pool import check_wanted, side_by_side
+from jaxnsfd.integrate.pool import check_wanted, side_by_side, threads
 from jaxnsfd.integrate.propagator import BlockLoop, FixedSteps, Propagator, propagator_of
 from jaxnsfd.integrate.regions.features import moments
 from jaxnsfd.integrate.steps.attempt import Progress
@@ -176,15 +176,17 @@ def run_window(
     if count <= lanes // 2:
         lanes = max(min(lanes, FEWEST_LANES), lanes // WIDENING)
 
-    def run(begin: int) -> Window:
+    def block(begin: int) -> Window:
         check_wanted()
-        own = rows_in(each, slice(begin, begin + lanes))
-        if call := on_cpu() and _lane_kernel(*form).prepared(dynamics.numbers, span, *own):
-            return call.run(check=check_wanted)
         own = rows_in(each, np.minimum(np.arange(begin, begin + lanes), count - 1))
         return jax.tree.map(np.asarray, window_kernel(*form)(dynamics.placed.on(current_device()), span, *own))
 
     with running_on():
-        begins = range(0, count, lanes)
-        blocks = side_by_side(run, begins) if length >= CALL_COST else list(map(run, begins))
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)
+        if call := on_cpu() and _lane_kernel(*form).prepared(dynamics.numbers, span, *each):
+            tasks = [
+                partial(part.run, check=check_wanted) for part in call.parts(threads() if length >= CALL_COST else 1)
+            ]
+        else:
+            tasks = [partial(block, begin) for begin in range(0, count, lanes)]
+        parts = side_by_side(operator.call, tasks) if length >= CALL_COST else [task() for task in tasks]
+    return jax.tree.map(lambda *arrays: (np.concatenate(arrays) if len(arrays) > 1 else arrays[0])[:count], *parts)

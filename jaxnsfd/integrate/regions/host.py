@@ -1,14 +1,17 @@
 """Capture regions that are looked up on the host, between two windows. They serve in any dimension."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxnsfd.integrate.constants import SAME_TIME
-from jaxnsfd.integrate.labels import RUNNING
+from jaxnsfd.compiling.rowwise import probe
+from jaxnsfd.integrate.constants import LANES, SAME_TIME
+from jaxnsfd.integrate.labels import RUNNING, select, table_of
 from jaxnsfd.models.model import Model
 from jaxnsfd.models.space import space_of
 from jaxnsfd.models.structure.rotation import distances
@@ -50,18 +53,33 @@ class Deadline:
 HostRegion = Ball | TimeAverages | LastingCondition | Deadline
 
 
-def nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    """For each point, the index of the nearest centre."""
-    middle = centres.mean(axis=0)
-    return (((centres - middle) ** 2).sum(axis=1) - 2 * (points - middle) @ (centres - middle).T).argmin(axis=1)
+@probe(shared=3)
+def _nearest() -> Callable[..., Any]:
+    """The index of the centre that is nearest to a point, and the largest gap to it in any coordinate.
+
+    A coordinate for which `turns` is 1 is an angle, as a share of its period. For the others it is 0.
+    """
+
+    def nearest(used: Any, centres: Any, turns: Any, point: Any) -> tuple[Any, Any]:
+        def gaps(index: Any) -> Any:
+            return (gap := point - centres[index]) - turns * jnp.round(gap)
+
+        def visit(index: Any, best: tuple[Any, Any]) -> tuple[Any, Any]:
+            square = (gaps(index) ** 2).sum()
+            return select(square < best[1], (index, square), best)
+
+        index = jax.lax.fori_loop(0, used, visit, (0 * used, jnp.inf))[0]
+        return index, jnp.abs(gaps(index)).max()
+
+    return nearest
 
 
-def embedded(model: Model, states: np.ndarray) -> np.ndarray:
-    """The states in shares of the scale, with each angle as a point on a circle."""
-    space = space_of(model)
-    shares, angles = states / space.scale, space.period > 0
-    turns = (2 * np.pi * shares[:, angles]).astype(np.float32)  # whose sine is many times cheaper
-    return np.hstack([shares[:, ~angles], np.cos(turns) / (2 * np.pi), np.sin(turns) / (2 * np.pi)])
+def _looked_up(table: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return _nearest()(*table, points, batch=LANES)  # type: ignore[no-any-return]
+
+
+def _searchable(centres: np.ndarray, turns: Any) -> tuple[Any, ...]:
+    return np.int64(len(centres)), table_of(centres, centres.shape[1:]), turns + np.zeros(centres.shape[1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,13 +106,14 @@ class HostRegions:
         return [np.array(labels), *(np.array([getattr(region, name) for region in regions]) for name in fields)]
 
     @cached_property
-    def _balls(self) -> list[np.ndarray]:
-        table = self._table(Ball, "centre", "radius")
-        return [*table, embedded(self.model, table[1])]
+    def _balls(self) -> list[Any]:
+        table, space = self._table(Ball, "centre", "radius"), space_of(self.model)
+        return [*table, _searchable(table[1] / space.scale, space.period > 0)]
 
     @cached_property
-    def _averages(self) -> list[np.ndarray]:
-        return self._table(TimeAverages, "centre", "radius", "span", "dwell")
+    def _averages(self) -> list[Any]:
+        table = self._table(TimeAverages, "centre", "radius", "span", "dwell")
+        return [*table, _searchable(table[1], 0)]
 
     @cached_property
     def spans(self) -> np.ndarray:
@@ -102,15 +121,18 @@ class HostRegions:
 
     def balls_at(self, states: np.ndarray) -> np.ndarray:
         """The label of the ball that each state lies in, or RUNNING. The states must have no common rotation."""
-        if not self.all(Ball):
-            return np.full(len(states), RUNNING)
-        labels, centres, radii, places = self._balls
-        rows = nearest(embedded(self.model, states), places) if len(labels) > 1 else np.zeros(len(states), int)
-        return np.where(distances(self.model, states, centres[rows]) <= radii[rows], labels[rows], RUNNING)
+        found = np.full(len(states), RUNNING)
+        if self.all(Ball) and len(states):
+            labels, centres, radii, table = self._balls
+            rows, gaps = _looked_up(table, states / space_of(self.model).scale)
+            near = np.flatnonzero(gaps <= 2 * radii[rows])  # a rotation can at best halve the largest gap
+            inside = near[distances(self.model, states[near], centres[rows[near]]) <= radii[rows[near]]]
+            found[inside] = labels[rows[inside]]
+        return found
 
     def averages_at(self, features: np.ndarray, span: float) -> tuple[np.ndarray, np.ndarray]:
         """The label whose time averages fit the features of a window of this length, or RUNNING; and its dwell."""
-        labels, centres, radii, spans, dwells = self._averages
-        rows = nearest(np.nan_to_num(features, posinf=0, neginf=0), centres)
-        fits = (np.abs(features - centres[rows]).max(axis=1) <= radii[rows]) & (span >= spans[rows] * (1 - SAME_TIME))
+        labels, _, radii, spans, dwells, table = self._averages
+        rows, gaps = _looked_up(table, features)
+        fits = (gaps <= radii[rows]) & (span >= spans[rows] * (1 - SAME_TIME))
         return np.where(fits, labels[rows], RUNNING), dwells[rows]

@@ -94,7 +94,9 @@ def _parity(part: sympy.Expr, swap: Mapping[sympy.Symbol, sympy.Symbol]) -> int:
 
 def parts_at_one_end(part: sympy.Expr, own: Collection[sympy.Symbol]) -> Iterator[sympy.Expr]:
     """The largest parts that read no more than one end of the edge. They are computed once for each node."""
-    if len({is_far(x) for x in part.free_symbols if near(x) in own}) <= 1:
+    if (-part).is_Symbol:  # a change of sign is quicker than reading a further array
+        yield -part
+    elif len({is_far(x) for x in part.free_symbols if near(x) in own}) <= 1:
         yield part
     else:
         for argument in part.args:
