@@ -125,6 +125,17 @@ RESERVE_DWELL = 4
 # trials are decided by then, and only the others take the full budget.
 TRIAL_DWELLS, WINDOW_PART = 8, 4
 
+# Capture regions of a weakly attracting limit cycle
+
+# A direction whose Floquet multiplier is larger than this is slow. The others are gone after `COLLAPSE` periods.
+SLOW_MULTIPLIER, COLLAPSE = 0.5, 4
+# The periods in which an orbit must return to the section. Those beside the cycle may have longer periods than it has.
+RETURN_WINDOW = 1.5
+# The e-folds of drift between the two returns that are compared, which is plain beside the solver's error.
+DRIFT = 0.05
+# The cells along its orbits are halved fewer times than this, from the widest.
+FINEST_FAMILY = 5
+
 # Return times
 
 # Two estimates of a rate that differ by more than this share show that neither is known.

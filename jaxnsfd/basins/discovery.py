@@ -125,7 +125,11 @@ def _mapper(finder: AttractorFinder, max_steps: int | None, found: Search) -> Ba
     budget = limit = step_limit(finder.dynamics, max_steps)
     if found.restless and max_steps is None:
         budget = min(limit, max(2 * FIRST_HORIZON, budget_for(finder.dynamics, found.slowest)))
-    (wide, strict), patience = finder.regions(), budget + (max(limit, MOST_STEPS) if max_steps else limit)
+    budget += 0 if max_steps else finder.approach
+    (wide, strict), patience = (
+        finder.regions(),
+        budget + (max(limit, MOST_STEPS, finder.approach) if max_steps else limit),
+    )
     return BasinMapper(finder.dynamics, wide, strict, finder.listed, budget, patience, appends=finder.appends)
 
 

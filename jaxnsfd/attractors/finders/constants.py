@@ -20,6 +20,8 @@ ATTEMPTS = 3
 FEWEST_PERIODS = 512
 # Steps in the longest orbit that is recorded, and values that are examined at once. Both bound the memory.
 LONGEST_ORBIT, MOST_VALUES = 2**18, 2**16
+# The most steps that a start gets beyond the usual limit, to reach a weakly attracting cycle. They last a second.
+LONGEST_APPROACH = 2**21
 # Steps for which the unstable manifolds of saddles are first followed. Adaptive ones need about a hundred.
 BRANCH_STEPS = 256
 # The radius of a strict ellipsoid at a member, as a share of the wide one's.

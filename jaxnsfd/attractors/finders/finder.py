@@ -7,7 +7,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxnsfd.attractors.finders.constants import FEWEST_PERIODS, FIRST_HORIZON, HORIZON_GROWTH, MOST_ATTRACTORS, SAMPLE
+from jaxnsfd.attractors.finders.constants import (
+    FEWEST_PERIODS,
+    FIRST_HORIZON,
+    HORIZON_GROWTH,
+    LONGEST_APPROACH,
+    MOST_ATTRACTORS,
+    SAMPLE,
+)
 from jaxnsfd.attractors.finders.observer import Observer
 from jaxnsfd.attractors.known import KnownAttractor
 from jaxnsfd.integrate.dynamics import Dynamics
@@ -118,6 +125,11 @@ class AttractorFinder(ABC):
     def pace(self) -> float:
         """The time between two looks at a start with which the capture regions were tried."""
         return max((attractor.capture.pace for attractor in self.attractors), default=0.0)
+
+    @property
+    def approach(self) -> int:
+        """The further steps that a start may need because an attractor draws it in so weakly."""
+        return min(LONGEST_APPROACH, max((attractor.capture.approach for attractor in self.attractors), default=0))
 
     @property
     def first_horizon(self) -> int:

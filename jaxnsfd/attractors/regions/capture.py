@@ -18,6 +18,7 @@ class CaptureRegion(ABC):
     """The states from which a start is known to reach one attractor, so that it need not be run further."""
 
     pace = 0.0  # the time between two looks at a start, if that matters
+    approach = 0  # the steps in which a start comes into the strict regions, if the usual limit would not do
 
     @abstractmethod
     def regions(self, space: Space, obstacles: np.ndarray) -> tuple[Shapes, Shapes]:
@@ -74,6 +75,7 @@ class InCells(CaptureRegion):
     levels: list[Cells]  # from the widest that is trusted to the strictest
     unwidened: Unwidened | None = None
     pace: float = 0.0
+    approach: int = 0
 
     def regions(self, space: Space, obstacles: np.ndarray) -> tuple[Shapes, Shapes]:
         return self.levels[:1], self.levels[-1:]

@@ -174,13 +174,14 @@ class Witness:
         ends, sound = np.full(len(starts), UNDECIDED), np.isfinite(theirs).all(axis=1)
         for member in np.unique(members[sound]).tolist():
             here = sound & (members == member)
+            slowest = int(stop.attempts[here & (stop.labels >= 0)].max(initial=0)) + finder.approach
             rerun = Rerun(
                 replace(self.solver, dynamics=finder.dynamics_at(member)),
                 finder.observer(entering[here]),
                 theirs[here],
                 stopped[here],
                 np.where(self.sensitive or are_random, np.inf, arrival.times[here]),
-                max(WITNESS_STEPS, STEP_RATIO * int(stop.attempts[here & (stop.labels >= 0)].max(initial=0))),
+                max(WITNESS_STEPS, STEP_RATIO * slowest),
                 insists=not are_random,
             )
             labels, rows = arrival.labels[here], np.flatnonzero(here)
