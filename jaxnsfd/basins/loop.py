@@ -20,6 +20,7 @@ from jaxnsfd.basins.tiles import TileResult, completed
 from jaxnsfd.basins.verification.early_stops import Labelled, check_early_stops
 from jaxnsfd.basins.verification.evidence import Evidence
 from jaxnsfd.basins.verification.witness import Witness
+from jaxnsfd.integrate.devices import in_rounds
 from jaxnsfd.integrate.labels import UNDECIDED
 
 
@@ -140,7 +141,8 @@ def revise(state: MapState, evidence: Evidence, tell: Tell) -> bool:
     before, discovery, witness = state.fingerprint, state.discovery, state.witness
     state.earliest.setdefault(before, state.mapper)
     if evidence.disputed or evidence.unlisted or evidence.unexplained:
-        learn(discovery, evidence, tell)
+        with in_rounds(discovery.dynamics.is_small):
+            learn(discovery, evidence, tell)
         new = discovery.mapper
         regions = {"wide": new.wide, "strict": new.strict, "listed": new.listed, "patience": new.patience}
         state.mapper = replace(state.mapper, accurate_budget=new.budget, **regions) if state.mapper.accurate else new  # type: ignore[arg-type]
@@ -178,7 +180,8 @@ def _objections(state: MapState, tell: Tell) -> Evidence:
     if state.witness is None:
         return Evidence()
     tell(f"running some starts again with {state.witness.solver.name}")
-    heard = state.witness.hear(state.mapper)
+    with in_rounds(state.mapper.dynamics.is_small):
+        heard = state.witness.hear(state.mapper)
     return Evidence(objections=int(state.witness.testimony(state.mapper).objects.sum()) if heard else 0)
 
 

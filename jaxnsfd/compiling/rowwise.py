@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnsfd.compiling.kernels import Function, Kernel, current_device, one_for_each
+from jaxnsfd.compiling.kernels import Function, Kernel, current_device, host_device, one_for_each
 from jaxnsfd.compiling.options import PROBE
 from jaxnsfd.compiling.vectorised import Vectorised
 
@@ -56,7 +56,7 @@ class Probe:
         """The results for all rows. If XLA has to compute them, it takes a `batch` of rows at a time."""
         if call := self.vectorised.prepared(*arguments):
             return call.run()
-        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        with jax.default_device(host_device()):
             return in_batches(partial(self.mapped, *arguments[: self.shared]), batch, *arguments[self.shared :])
 
     def bound(self, *arguments: Any, batch: int) -> Callable[[], Any]:

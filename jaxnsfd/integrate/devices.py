@@ -4,14 +4,15 @@ import math
 import os
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import wraps
 from importlib.metadata import entry_points
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 
-from jaxnsfd.compiling.kernels import current_device
+from jaxnsfd.compiling.kernels import current_device, host_device
+from jaxnsfd.compiling.vectorised import is_enabled
 from jaxnsfd.errors import EXHAUSTED, OUT_OF_MEMORY, InputError, printable, unknown
 from jaxnsfd.integrate.constants import (
     CPU_LAYOUTS,
@@ -63,6 +64,14 @@ def running_on(device: Any = None) -> Iterator[None]:
     """Float64 on one device. Both settings belong to the thread, so each worker enters this itself."""
     with jax.enable_x64(True), jax.default_device(device or current_device()):
         yield
+
+
+def in_rounds(is_small: bool) -> AbstractContextManager[None]:
+    """The device for work that goes in many rounds of few starts, as discovery does.
+
+    For a small model that is the CPU, where SIMD code does a round in about the time of a trip to a GPU.
+    """
+    return running_on(host_device() if is_small and is_enabled() else None)
 
 
 def cores() -> int:

@@ -257,6 +257,11 @@ class Dynamics:
         """Whether starts are labelled between windows of time, on the host, and not by regions in the kernel."""
         return is_large(self.model) or bool(frame_of(self.model).outcomes)
 
+    @property
+    def is_small(self) -> bool:
+        """Whether it has few variables, and one set of parameter values."""
+        return not (is_large(self.model) or self.members)
+
     @cached_property
     def pulse(self) -> float:
         """The time in which the fastest motion in the box turns by one radian."""

@@ -6,8 +6,8 @@ import pytest
 import sympy
 
 from jaxnsfd.compiling.elementary import trig
-from jaxnsfd.models.formulas.parser import parse
 from jaxnsfd.compiling.elementary.powers import raised, root_raised
+from jaxnsfd.models.formulas.parser import parse
 from jaxnsfd.models.formulas.tape import Tape
 
 

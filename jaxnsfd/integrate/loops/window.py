@@ -172,7 +172,9 @@ def run_window(
     dts = np.broadcast_to(
         np.asarray((dynamics.dt if control is None else control.first) if dts is None else dts, float), count
     )
-    span, each = np.float64(length * dynamics.dt), (most, states, dts, escape)
+    # Lanes wait for the slowest among them, so those with steps of like size go together.
+    order = np.argsort(dts, kind="stable") if dts.strides[0] else slice(None)
+    span, each = np.float64(length * dynamics.dt), rows_in((most, states, dts, escape), order)
     if count <= lanes // 2:
         lanes = max(min(lanes, FEWEST_LANES), lanes // WIDENING)
 
@@ -189,4 +191,5 @@ def run_window(
         else:
             tasks = [partial(block, begin) for begin in range(0, count, lanes)]
         parts = side_by_side(operator.call, tasks) if length >= CALL_COST else [task() for task in tasks]
-    return jax.tree.map(lambda *arrays: (np.concatenate(arrays) if len(arrays) > 1 else arrays[0])[:count], *parts)
+    back = slice(count) if isinstance(order, slice) else order.argsort()
+    return jax.tree.map(lambda *arrays: (np.concatenate(arrays) if len(arrays) > 1 else arrays[0])[back], *parts)

@@ -37,6 +37,15 @@ class Ellipsoids(NamedTuple):
     metrics: Any
 
 
+@lru_cache(maxsize=4)
+def _placed_cells(found: tuple[tuple[int, Cells], ...], size: int) -> Placed:
+    """Discovery puts the same cells together again and again, and their table takes long to fill."""
+    return Placed(cell_tables(found, size))
+
+
+_no_cells = lru_cache(partial(_placed_cells.__wrapped__, ()))
+
+
 @dataclass(frozen=True, eq=False)
 class Regions:
     """The regions of each attractor, in the order of their labels."""
@@ -71,9 +80,8 @@ class Regions:
 
     @cached_property
     def cells(self) -> Placed:
-        if self.by_label and not self.has_cells:
-            return no_regions(self.size).cells
-        return Placed(cell_tables(self._all(Cells), self.size))
+        found = tuple(self._all(Cells))
+        return _placed_cells(found, self.size) if found else _no_cells(self.size)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

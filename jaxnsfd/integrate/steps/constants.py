@@ -33,7 +33,7 @@ CLEARLY = 1e3
 SLIDING_SLACK = 1 / 4
 
 # The reference solver searches so many of its steps for a switch in one call, which costs as much as a call for one.
-AHEAD = 8
+AHEAD = 16
 # The share by which it overshoots the end of sliding. The error is its square, and so below the rounding.
 OVERSHOOT = ROUNDING**0.5 / 10
 # A population that decays to 0 may cross it by so many of LSODA's absolute tolerances, which is no switch.

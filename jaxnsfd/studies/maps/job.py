@@ -27,7 +27,7 @@ from jaxnsfd.basins.starts.region import settling
 from jaxnsfd.basins.tiles import run_tiles
 from jaxnsfd.basins.verification.evidence import summed
 from jaxnsfd.errors import InputError
-from jaxnsfd.integrate.devices import running_on
+from jaxnsfd.integrate.devices import in_rounds, running_on
 from jaxnsfd.integrate.labels import UNDECIDED
 from jaxnsfd.integrate.regions.lookup import Ellipsoid
 from jaxnsfd.jobs.cluster import Work
@@ -144,8 +144,9 @@ def _record(job: Job, state: MapState, tiles: TileRun, attractors: list[tuple[in
 
 def compute(job: Job, runner: Runner, ledger: Ledger) -> tuple[Basins, int]:
     """The map, and the number of its starts that the ledger had from an earlier run."""
+    is_small = not is_large(job.model)
     with running_on(runner.devices[0]):
-        with activity(runner.progress, "finding attractors") as tell:
+        with activity(runner.progress, "finding attractors") as tell, in_rounds(is_small):
             pilot, home = job.starts.pilot(), job.starts.attractor if isinstance(job.starts, NodeShocks) else None
             tell("compiling the solver")
             model = settling(on_their_face(job.model, job.starts))
@@ -156,14 +157,15 @@ def compute(job: Job, runner: Runner, ledger: Ledger) -> tuple[Basins, int]:
         def shocks(fingerprint: str) -> list[Shock | None]:
             """The smallest shocks. Their search keeps one core busy at most, so it runs beside the tiles."""
             tiles.tell("finding the smallest shocks")
-            state.discovery.return_times()
-            return job.shocks(state)
+            with in_rounds(is_small):
+                state.discovery.return_times()
+                return job.shocks(state)
 
         numbering = job.numbering and (lambda: job.numbering(state.discovery.attractors))  # type: ignore[misc]
         tiles = TileRun(job.starts, ledger, runner, job.work, numbering, lambda: shocks(state.fingerprint))
         map_until_verified(state, tiles)
         names = list(range(state.mapper.listed)) if tiles.names is None else tiles.names
-        with activity(runner.progress, "finding the smallest shocks"):
+        with activity(runner.progress, "finding the smallest shocks"), in_rounds(is_small):
             basins = _record(job, state, tiles, _attractors(state, names, shocks(state.fingerprint)))
         basins = with_extras(basins, job.extras, state, names, job.starts, ledger, runner)
     return basins, sum(tile.count for tile in tiles.resumed)
