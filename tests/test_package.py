@@ -55,6 +55,7 @@ def test_no_module_reaches_into_the_private_names_of_another():
     for path in (ROOT / "jaxnsfd").rglob("*.py"):
         nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
         own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)} | {
+            "_exit",
             "_replace",
             "_asdict",
             "_fields",

@@ -113,6 +113,14 @@ def test_a_failing_lsoda_prints_nothing_into_the_table():
     assert np.loadtxt(lines[1:], delimiter=",").shape[1] == 2
 
 
+def test_the_second_process_draws_what_the_command_itself_would(tmp_path, cli):
+    arguments = "basins", "toggle_switch", "--grid", 16, "--picture", "svg", "--out"
+    command(*arguments, tmp_path / "forked")
+    cli(*arguments, tmp_path / "alone")
+    assert (tmp_path / "forked/basins.png").read_bytes() == (tmp_path / "alone/basins.png").read_bytes()
+    assert b"Starts end at" in (tmp_path / "forked/basins.svg").read_bytes()
+
+
 def test_the_users_matplotlib_settings_lose_no_picture(tmp_path):
     (tmp_path / "matplotlibrc").write_text("text.usetex: True\n")
     arguments = "basins", "logistic", "--grid", 8, "--out", tmp_path / "out"

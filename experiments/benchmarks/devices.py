@@ -73,9 +73,7 @@ def main() -> None:
         mapped = partial(jaxnsfd.map_basins, jaxnsfd.load_model(source), 4096, progress=False, **options)
         results, seconds = race({kind: partial(mapped, device=kind) for kind in ("cpu", "gpu")}, rounds=1)
         differ = np.count_nonzero(results["cpu"].labels != results["gpu"].labels)
-        print(
-            f"{Path(source).stem}, 4096²: CPU {seconds['cpu']:.2f} s, GPU {seconds['gpu']:.2f} s; {differ:,} labels differ"
-        )
+        print(f"{Path(source).stem}, 4096²: CPU {seconds['cpu']:.2f} s, GPU {seconds['gpu']:.2f} s; {differ:,} differ")
 
 
 if __name__ == "__main__":

@@ -5,17 +5,19 @@ import gc
 import logging
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, NoReturn
 
 from jaxnsfd import __version__
+from jaxnsfd.cli.interrupts import INTERRUPTED, say_stopped, watch_for_interrupt
 from jaxnsfd.cli.pictures import check_formats
 from jaxnsfd.errors import EXHAUSTED, OUT_OF_MEMORY, InputError
 
 COMMANDS = ("basins", "explore", "equilibria", "simulate", "audit", "sweep", "fit", "show")
-BAD_INPUT, INTERRUPTED = 2, 130
+BAD_INPUT = 2
 # The new objects after which the garbage collector first runs, and runs again. The imports make about that many lasting
 # objects, which it would otherwise scan several times.
 IMPORTED_OBJECTS, LATER_OBJECTS = 600_000, 200_000
@@ -44,14 +46,24 @@ def _show_warning(message: Any, *_: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
+def _advice(options: argparse.Namespace | None) -> str:
+    """What an interrupted command has left."""
+    resumable = getattr(options, "resumable", False)
+    if resumable and getattr(options, "out", None):
+        return "Finished work is kept: run the same command again to go on."
+    return "Nothing was stored." + " With --out, a job can go on where it stopped." * resumable
+
+
 def main(arguments: Sequence[str] | None = None, owns_process: bool = False) -> int:
-    """Runs a command and gives its exit status. A command that owns its process may fork it."""
-    options, shown = None, warnings.showwarning
+    """Runs a command and gives its exit status. A command that owns its process may fork it, and end it."""
+    options, shown, has_stopped = None, warnings.showwarning, threading.Event()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a name that the terminal's encoding lacks must not end a long job
             stream.reconfigure(errors="backslashreplace")
     try:
         options = _parser().parse_args(arguments, argparse.Namespace(owns_process=owns_process))
+        if owns_process:
+            watch_for_interrupt(_advice(options), has_stopped)
         if getattr(options, "scheduler", None):
             logging.disable(logging.CRITICAL)  # Dask logs a traceback for each fault that we report in one line
         warnings.showwarning = _show_warning  # type: ignore[assignment]
@@ -65,14 +77,8 @@ def main(arguments: Sequence[str] | None = None, owns_process: bool = False) -> 
         print("error: the job does not fit in memory. Ask for fewer starts, steps or points.", file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:
-        resumable = getattr(options, "out", None) and getattr(options, "resumable", False)
-        advice = (
-            "Finished work is kept: run the same command again to go on."
-            if resumable
-            else "Nothing was stored."
-            + " With --out, a job can go on where it stopped." * getattr(options, "resumable", False)
-        )
-        print(f"\nStopped. {advice}", file=sys.stderr)
+        has_stopped.set()
+        say_stopped(_advice(options))
         return INTERRUPTED
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

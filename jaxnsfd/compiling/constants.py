@@ -16,7 +16,7 @@ COSTS |= dict.fromkeys(("pow", "sin", "cos", "tan", "atan2"), 150)
 # An array of up to so many elements lives in registers, and loops over it are written out.
 MOST_UNROLLED = 8
 # With more multiplications than this in one product of matrices, XLA's library routine is the quicker.
-MOST_PRODUCTS = 2**15
+MOST_PRODUCTS = 2**18
 # The registers of lanes that run together, by the most operations of a program. More of them hide the time that one
 # operation waits for another, but take that much longer to compile.
 WIDTHS = ((300, 4), (2500, 2), (float("inf"), 1))
@@ -26,6 +26,6 @@ LOOPED, MOST_IN_CACHE = 8, 1024
 # The most bytes of scratch memory for one call. XLA compiles what needs more.
 MOST_SCRATCH = 2**26
 # A module of more lines than this gets LLVM's quick register allocator, whose time grows only in step with its size.
-LONG_MODULE = 20000
+LONG_MODULE = 200_000
 # The time after which a kernel returns to the host, so that an interrupt is felt at once.
 SECONDS_A_TURN = 0.05

@@ -57,14 +57,14 @@ class Vectorised:
         if not is_enabled():
             return None
         leaves, tree = jax.tree.flatten(arguments)
-        leaves, first = list(map(np.asarray, leaves)), sum(x.num_leaves for x in tree.children()[: self.shared])
+        leaves, first = list(map(np.asarray, leaves)), len(jax.tree.leaves(arguments[: self.shared]))
         kinds = [(x.shape, x.dtype, False) for x in leaves[:first]]
         kinds += [(x.shape[1:], x.dtype, bool(x.shape)) for x in leaves[first:]]
         if (call := (tree, *kinds)) not in self.ready:
             with self.lock:  # or each thread would compile it
                 if call not in self.ready:
                     self.ready[call] = self._obtained(call)
-        return (code := self.ready[call]) and Call(code, leaves)
+        return Call(code, leaves) if (code := self.ready[call]) else None
 
     def _obtained(self, call: tuple[Any, ...]) -> Executable | None:
         parts = machine.version(), self.build, self.fixed, repr(call)
@@ -77,7 +77,7 @@ class Vectorised:
                 return executable(
                     self.build(*self.fixed), arguments, [kind[2] for kind in kinds], self.loops, self.narrow
                 )
-        except (Unsupported, RecursionError):
+        except Unsupported:
             return None
 
 

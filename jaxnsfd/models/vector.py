@@ -17,11 +17,11 @@ def over_nodes(reduction: Callable[[Scalar], Scalar], value: Scalar) -> Scalar:
 
 
 def _quickly(general: Callable[[Any, Any], Any], primitive: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    """An operator that goes straight to JAX's primitive where no type needs promoting. It traces in a third of the time."""
+    """An operator that calls JAX's primitive if no type needs promoting, and so traces in a third of the time."""
 
     def apply(a: Any, b: Any) -> Any:
-        if isinstance(a, jax.core.Tracer) and (kind := a.aval).dtype.kind == "f" and not kind.weak_type:
-            if isinstance(b, jax.core.Tracer) and b.aval == kind:
+        if isinstance(a, jax.core.Tracer) and (kind := jax.typeof(a)).dtype.kind == "f" and not kind.weak_type:
+            if isinstance(b, jax.core.Tracer) and jax.typeof(b) == kind:
                 return primitive(a, b)
             if type(b) is float:
                 return primitive(a, kind.dtype.type(b))

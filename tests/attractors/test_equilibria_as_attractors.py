@@ -15,6 +15,9 @@ from support import (
 
 import jaxnsfd
 from jaxnsfd.attractors.regions import capture, ellipsoids
+from jaxnsfd.attractors.regions.capture import InEllipsoids
+from jaxnsfd.integrate.regions.lookup import Ellipsoid
+from jaxnsfd.models.space import space_of
 
 
 def ends_and_counts(basins):
@@ -137,3 +140,14 @@ def test_a_marginal_state_that_slowly_repels_is_no_attractor():
     basins = jaxnsfd.map_basins(make_model({"x": "x^3*(1 - x^2)", "y": "-y"}, dict.fromkeys("xy", (-2, 2))), 9)
     assert [a.state[0] for a in basins.attractors] == pytest.approx([-1, 1])
     assert basins.labels[:, 0].tolist() == [0] * 4 + [-1] + [1] * 4
+
+
+def test_a_region_that_a_saddle_confines_still_shrinks():
+    """The saddle at 1.1 leaves the ellipsoid about 1 a radius of 0.08, which is far less than its own of 5."""
+    space, saddle = space_of(make_model({"x": "1 - x"}, {"x": [0, 2]})), np.array([[1.1]])
+    capture = InEllipsoids([Ellipsoid(np.ones(1), np.array([[1 / 5]]))], tightness=1e-3)
+    radii = []
+    for _ in range(3):
+        radii.append([1 / own.metric.item() for (own,) in capture.regions(space, saddle)])
+        assert capture.shrink()
+    np.testing.assert_allclose(radii, [[0.08, 8e-5], [0.04, 8e-5], [0.02, 8e-5]])

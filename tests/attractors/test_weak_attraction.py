@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from support import make_model, sample_model
 
 import jaxnsfd
@@ -91,3 +92,30 @@ def test_a_drift_is_named_and_an_unwrapped_angle_gets_a_hint():
     wells = jaxnsfd.map_basins(make_model({"x": "x - sin(x)/2"}, {"x": [-9, 9]}, MAP), 30)
     assert len(wells.attractors) == 3 and "[periodic]" in wells.hints[0]
     assert not jaxnsfd.map_basins(make_model({"x": "x + (x - x^3)/4"}, {"x": [-2, 2]}, MAP), 30).hints
+
+
+def test_two_cycles_that_take_thousands_of_periods_to_reach():
+    """The drift of w decides, whatever the oscillator does. At w = ±1 it shrinks a gap at the rate 2·10⁻⁴."""
+    radial = "(1 + w/4 - x^2 - y^2)"
+    equations = {"x": f"x*{radial} - y", "y": f"y*{radial} + x", "w": "1e-4*(w - w^3)"}
+    basins = jaxnsfd.map_basins(make_model(equations, {"x": [0.5, 2], "w": [-1.6, 1.6]}, start={"y": 0}), 4)
+    assert [cycle.period for cycle in basins.attractors] == pytest.approx([2 * np.pi] * 2)
+    ends = np.array([cycle.state[2] for cycle in basins.attractors])[basins.labels]
+    np.testing.assert_allclose(ends, np.sign(np.tile(basins.coordinates["w"], (4, 1))), atol=1e-3)
+    assert (basins.undecided, basins.verdict) == (0, "confirmed")
+
+
+def test_a_burster_with_a_still_slower_variable():
+    """Hindmarsh and Rose's model. Its period is that at which SciPy's bursts repeat, from the state that was found."""
+    equations = {"x": "y - x^3 + 3*x^2 - z + 2 - w/20", "y": "1 - 5*x^2 - y", "z": "(4*(x + 1.6) - z)/1000"}
+    model = make_model(equations | {"w": "2e-5*(x + 1 - w)"}, {"x": [-2, 2], "w": [-1, 1]}, start={"y": -5, "z": 2})
+    basins = jaxnsfd.map_basins(model, 8)
+    (cycle,) = basins.attractors
+    assert (cycle.kind, cycle.count, basins.verdict) == ("cycle", 64, "confirmed")
+
+    def rates(_, state):
+        x, y, z, w = state
+        return y - x**3 + 3 * x**2 - z + 2 - w / 20, 1 - 5 * x**2 - y, (4 * (x + 1.6) - z) / 1000, 2e-5 * (x + 1 - w)
+
+    after = solve_ivp(rates, (0, cycle.period), cycle.state, "LSODA", rtol=1e-10, atol=1e-12).y[:, -1]
+    assert after[:3] == pytest.approx(cycle.state[:3], abs=1e-3) and after[3] == pytest.approx(cycle.state[3], abs=1e-6)

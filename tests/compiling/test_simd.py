@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from jax import lax
 
 import jaxnsfd
+from jaxnsfd.compiling.kernels import Kernel
 from jaxnsfd.compiling.rowwise import Probe, with_jacobian
 from jaxnsfd.compiling.simd import machine
 from jaxnsfd.compiling.vectorised import Vectorised
@@ -176,10 +177,26 @@ def test_numpy_keeps_its_subnormal_numbers():
     assert np.float64(1e-300) / 1e10 > 0
 
 
-def test_xla_takes_over_what_has_no_simd_code():
+@pytest.mark.parametrize(
+    "function",
+    [
+        jnp.sort,
+        lambda x: jnp.abs(x + 1j),
+        lambda x: x + jax.random.uniform(jax.random.key(0)),
+        lambda x: x.astype("f2"),
+    ],
+)
+def test_xla_takes_over_what_has_no_simd_code(function):
     x = np.random.default_rng(0).random((7, 4))
-    assert prepared(jnp.sort, x) is None
-    np.testing.assert_array_equal(Probe(lambda: jnp.sort, (), 0)(x, batch=4), np.sort(x))
+    assert prepared(function, x) is None
+    np.testing.assert_allclose(Probe(lambda: function, (), 0)(x, batch=4), jax.vmap(function)(x))
+
+
+@pytest.mark.parametrize("name", ["mapk_switch", "pendulum", "forced_duffing"])
+def test_a_default_map_compiles_nothing_with_xla(monkeypatch, name):
+    """A primitive that has lost its SIMD code would otherwise only make maps slower."""
+    monkeypatch.setattr(Kernel, "compiled_for", lambda kernel, *_: pytest.fail(kernel.build.__name__))
+    assert jaxnsfd.map_basins(jaxnsfd.load_model(name), samples=64).verdict == "confirmed"
 
 
 @pytest.mark.parametrize("name", ["pendulum", "toggle_switch"])

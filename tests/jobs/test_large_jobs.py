@@ -131,13 +131,39 @@ def test_a_running_job_locks_its_folder_and_a_stopped_one_resumes(tmp_path, stop
     np.testing.assert_array_equal(basins.labels, job(4000, refine=True).labels)
 
 
+def test_an_interrupt_ends_a_command_whose_work_cannot_be_interrupted():
+    script = """
+import signal, sys, time, jaxnsfd
+from jaxnsfd.cli import program
+def stuck(*_, **__):
+    print("working", flush=True)
+    while True:
+        try:
+            time.sleep(100)
+        except KeyboardInterrupt:
+            pass
+signal.signal(signal.SIGINT, signal.default_int_handler)
+jaxnsfd.map_basins, sys.argv[1:] = stuck, ["basins", "logistic"]
+program()
+"""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", script], **pipes) as process:
+        try:
+            assert process.stdout.readline() == "working\n"
+            process.send_signal(signal.SIGINT)
+            message = process.communicate(timeout=60)[1]
+        finally:
+            process.kill()
+    assert process.returncode == 130 and message.strip().startswith("Stopped. Nothing was stored.")
+
+
 @pytest.mark.slow
 def test_three_devices(tmp_path, plain):
     script = f"""
 import jax, jaxnsfd
-from jaxnsfd.integrate.loops import packing
-used, call = set(), packing._call
-packing._call = lambda *given: used.add(jax.config.jax_default_device) or call(*given)
+from jaxnsfd.integrate.loops import settle
+used, calls = set(), settle._calls
+settle._calls = lambda *given: used.add(jax.config.jax_default_device) or calls(*given)
 jaxnsfd.map_basins(jaxnsfd.load_model("mutualism"), 701, **{PAPER_STEP}, out={str(tmp_path)!r})
 assert len(used) == 3
 """

@@ -43,9 +43,10 @@ class InEllipsoids(CaptureRegion):
 
     ellipsoids: list[Ellipsoid]
     tightness: float  # the share of their radius within which a start has arrived for good
+    cleared: list[Ellipsoid] | None = None  # the wide regions as they were last given out, which may be far smaller
 
     def regions(self, space: Space, obstacles: np.ndarray) -> tuple[Shapes, Shapes]:
-        wide = [clear_of(space, ellipsoid, obstacles) for ellipsoid in self.ellipsoids]
+        wide = self.cleared = [clear_of(space, ellipsoid, obstacles) for ellipsoid in self.ellipsoids]
         return wide, [ellipsoid.scaled(self.tightness) for ellipsoid in wide]
 
     def arrived(self, space: Space, states: np.ndarray) -> np.ndarray:
@@ -56,7 +57,10 @@ class InEllipsoids(CaptureRegion):
         if self.tightness >= 1:
             return False
         factor = max(0.5, self.tightness)
-        self.ellipsoids = [ellipsoid.scaled(factor) for ellipsoid in self.ellipsoids]
+        self.ellipsoids, self.cleared = (
+            [ellipsoid.scaled(factor) for ellipsoid in self.cleared or self.ellipsoids],
+            None,
+        )
         self.tightness /= factor
         return True
 

@@ -1,7 +1,7 @@
 """Capture regions of a weakly attracting limit cycle, from its Poincaré section and its Floquet multipliers.
 
 A start needs hundreds of periods to reach such a cycle, so trials cannot afford to wait for it. But its fate is sure
-far sooner. The fast directions die away within a period or two, and leave it on one of a family of nearly closed orbits,
+far sooner. The fast directions die away within a few periods, and leave it on one of a family of nearly closed orbits,
 which drift towards the cycle. The trials show out to which radius the Poincaré map moves those inward, in the
 coordinates of its slow eigenvectors. The capture regions are the lattice cells along the orbits within that radius.
 """
@@ -108,7 +108,7 @@ class Section:
         return _Returns(*map(np.concatenate, zip(*found)))
 
     def trial(self, starts: np.ndarray) -> tuple[_Returns, np.ndarray]:
-        """The returns of these starts once their fast directions have died away, and which of them then drift inward."""
+        """The returns of these starts once their fast directions have died away, and which then drift inward."""
         early = self._returns(states := self._later(starts, COLLAPSE))
         late = self._returns(self._later(states, max(RETURN_WINDOW, DRIFT / self.decay)))
         return early, np.isfinite(early.radii) & ((late.radii < early.radii) | (late.radii < NEAR))
@@ -148,7 +148,7 @@ def by_section(orbit: LongOrbit, points: np.ndarray, period: float, dwell: int, 
         WIDEST_CELLS * 2 ** np.arange(1, FINEST_FAMILY) if radius > SLIGHT * relative_size(space, points) else ()
     ):
         width = extent / cells
-        # Starts beside the orbits must fall back among those that were tried. A few go first, as most failures are plain.
+        # Starts beside the orbits must fall back among them. A few go first, since most failures are plain.
         trials = map(section.trial, np.split(trial_starts(orbit.dynamics, within(1), 2 * width, TRIALS), [FEW]))
         if all((inward & (early.radii < radius)).all() for early, inward in trials):
             levels = [

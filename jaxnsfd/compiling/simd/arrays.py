@@ -5,6 +5,7 @@ unless it is stored in scratch memory, where each element takes a vector with an
 """
 
 import math
+from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -25,11 +26,11 @@ def as_value(code: Builder, position: Position) -> Value:
 def affine(code: Builder, position: Position, factor: int, offset: Position) -> Position:
     """position·factor + offset, which is a plain number if both are."""
     if not isinstance(position, Value):
+        if not isinstance(offset, Value):
+            return position * factor + offset
         position, offset = offset, position * factor
     elif factor != 1:
         position = code.binary("mul", position, as_value(code, factor))
-    if not isinstance(position, Value) and not isinstance(offset, Value):
-        return position + offset
     return position if offset == 0 else code.binary("add", as_value(code, position), as_value(code, offset))
 
 
@@ -212,7 +213,7 @@ class Concatenation(Array):
         return (*index[: self.axis], affine(self.code, index[self.axis], 1, shift), *index[self.axis + 1 :])
 
     def _element(self, index: Index) -> Value:
-        place = int(np.searchsorted(self.begins, index[self.axis], "right")) - 1  # type: ignore[arg-type]
+        place = bisect_right(self.begins, index[self.axis]) - 1  # type: ignore[type-var]
         return self.parts[place][self._shifted(index, -self.begins[place])]
 
     def write(self, put: Callable[[Index, Value], object]) -> None:

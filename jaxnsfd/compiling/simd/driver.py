@@ -78,7 +78,7 @@ class _Driver:
             for_each(self.code, slot.shape, lambda index: host.store(index, slot.load(index, lane)))
 
     def _each_lane(self, bits: Value, row: Value, end: Value, visit: Callable[[Value, Value], None]) -> list[Value]:
-        """Visits the lanes whose bits are set, with rows that count up to `end`. Gives the bits and row that are left."""
+        """Visits the lanes whose bits are set, with the rows up to `end`. Gives the bits and row that are left."""
         code, zero, one = self.code, as_value(self.code, 0), as_value(self.code, 1)
 
         def body(values: list[Value]) -> list[Value]:

@@ -40,12 +40,12 @@ class Executable:
 
     @cached_property
     def function(self) -> Callable[[int, int], None]:
-        """Other threads run while it does."""
+        """The kernel, for a table and scratch memory. Other threads run while it does."""
         return ctypes.CFUNCTYPE(*SIGNATURE)(self._loaded[0])
 
     def linked(self) -> "Executable":
         """Loads the code now, and not at its first call."""
-        assert self.function
+        assert self._loaded
         return self
 
     def _prepared(
@@ -129,7 +129,10 @@ def executable(
     kinds = tuple((x.shape, x.dtype) for x in results)
     assert not loops or kinds == tuple((x.shape, x.dtype) for x in jax.tree.leaves(arguments[-1]))
     width = machine.register_lanes() if narrow else _width(traced, varying)
-    text, scratch_size = module_text(traced, varying, len(results) * loops, width)
-    if scratch_size > MOST_SCRATCH:
-        raise Unsupported("arrays that are too large to keep for every lane")
-    return Executable(machine.object_code(text), scratch_size, width, tuple(varying), kinds, tree)
+    try:
+        text, scratch_size = module_text(traced, varying, len(results) * loops, width)
+        if scratch_size > MOST_SCRATCH:
+            raise Unsupported("arrays that are too large to keep for every lane")
+        return Executable(machine.object_code(text), scratch_size, width, tuple(varying), kinds, tree).linked()
+    except (TypeError, KeyError, ValueError, RuntimeError) as error:  # as from a primitive that a later JAX has changed
+        raise Unsupported(error) from error

@@ -22,7 +22,7 @@ IDENTITIES = ("optimization_barrier", "stop_gradient", "copy", "device_put")
 SERIES = ("exp", "expm1", "log", "log1p", "logistic", "tanh", "sinh", "cosh")
 IN_ARITHMETIC: dict[str, Callable[..., Any]] = {"sin": trig.sin, "cos": trig.cos, "pow": powers.raised}
 IN_ARITHMETIC |= {name: getattr(exponentials, name) for name in SERIES}
-FUSED = (trig.shifted_sine.__name__, powers.raised.__name__)  # elementary functions that formulas call themselves
+FUSED = ("shifted_sine", "raised")  # the names of the elementary functions that formulas call themselves
 
 
 @cache
@@ -34,6 +34,10 @@ def _expansion(name: str, dtype: np.dtype, operands: int) -> ClosedJaxpr:
 
 def _shape(variable: Any) -> tuple[int, ...]:
     return tuple(variable.aval.shape)
+
+
+def _dtype(variable: Any) -> Any:
+    return variable.aval.dtype
 
 
 def _parts(items: Sequence[Any], *counts: int) -> list[list[Any]]:
@@ -72,13 +76,15 @@ class Translator:
     def call(self, function: ClosedJaxpr, arguments: Sequence[Array]) -> list[Array]:
         code, jaxpr = self.code, function.jaxpr
         arrays: dict[Any, Array] = dict(zip(jaxpr.invars, arguments, strict=True))
-        arrays |= {name: constant(code, x, name.aval.dtype) for name, x in zip(jaxpr.constvars, function.consts)}  # type: ignore[attr-defined]
+        arrays |= {name: constant(code, x, _dtype(name)) for name, x in zip(jaxpr.constvars, function.consts)}
 
         def read(operand: Any) -> Array:
             return constant(code, operand.val, operand.aval.dtype) if type(operand) is Literal else arrays[operand]
 
         for equation in jaxpr.eqns:
             for name, array in zip(equation.outvars, self._applied(equation, list(map(read, equation.invars)))):
+                if array.dtype != _dtype(name) or array.shape != _shape(name):
+                    raise Unsupported(f"these options of {equation.primitive.name}")
                 if type(array) is not Scalar:
                     if not array.shape:
                         array = Scalar(code, array[()])
@@ -208,8 +214,8 @@ class Translator:
         flags = self._carried(body, used, carry, scanned)
         results = self._varying(body, [*(x.varying for x in used), *flags, *(x.varying for x in scanned)])
         stacks = [
-            Buffer(code, _shape(y), y.aval.dtype, flag) for y, flag in zip(equation.outvars[count:], results[count:])
-        ]  # type: ignore[attr-defined]
+            Buffer(code, _shape(y), _dtype(y), flag) for y, flag in zip(equation.outvars[count:], results[count:])
+        ]
 
         def following(arrays: list[Array]) -> list[Array]:
             done = arrays[0][()]
@@ -227,7 +233,7 @@ class Translator:
         return [*after[1:], *(stack.read() for stack in stacks)]
 
     def _cond(self, _: JaxprEqn, operands: list[Array], **options: Any) -> list[Array]:
-        """Every branch runs in all lanes. So one with a loop is refused, which might never end where it is not taken."""
+        """Every branch runs in all lanes. So none may hold a loop, which might never end where it is not taken."""
         if any("while[" in str(branch) for branch in options["branches"]):
             raise Unsupported("a loop within a branch")
         results = [self.call(branch, operands[1:]) for branch in options["branches"]]
