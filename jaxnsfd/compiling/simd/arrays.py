@@ -26,9 +26,10 @@ def as_value(code: Builder, position: Position) -> Value:
 def affine(code: Builder, position: Position, factor: int, offset: Position) -> Position:
     """position·factor + offset, which is a plain number if both are."""
     if not isinstance(position, Value):
+        product = position * factor
         if not isinstance(offset, Value):
-            return position * factor + offset
-        position, offset = offset, position * factor
+            return product + offset
+        position, offset = offset, product
     elif factor != 1:
         position = code.binary("mul", position, as_value(code, factor))
     return position if offset == 0 else code.binary("add", as_value(code, position), as_value(code, offset))

@@ -79,7 +79,7 @@ class Translator:
         arrays |= {name: constant(code, x, _dtype(name)) for name, x in zip(jaxpr.constvars, function.consts)}
 
         def read(operand: Any) -> Array:
-            return constant(code, operand.val, operand.aval.dtype) if type(operand) is Literal else arrays[operand]
+            return constant(code, operand.val, _dtype(operand)) if type(operand) is Literal else arrays[operand]
 
         for equation in jaxpr.eqns:
             for name, array in zip(equation.outvars, self._applied(equation, list(map(read, equation.invars)))):
@@ -209,8 +209,11 @@ class Translator:
         return self._loop(carry, [masked or flag for flag in flags], running, following)
 
     def _scan(self, equation: JaxprEqn, operands: list[Array], **options: Any) -> list[Array]:
-        code, body, length, count = self.code, options["jaxpr"], options["length"], options["num_carry"]
-        used, carry, scanned = _parts(operands, options["num_consts"], count)
+        if "ft_in" in options:  # as later versions of JAX describe the operands
+            used, carry, scanned = map(list, options["ft_in"].update(operands).unpack())
+        else:
+            used, carry, scanned = _parts(operands, options["num_consts"], options["num_carry"])
+        code, body, length, count = self.code, options["jaxpr"], options["length"], len(carry)
         flags = self._carried(body, used, carry, scanned)
         results = self._varying(body, [*(x.varying for x in used), *flags, *(x.varying for x in scanned)])
         stacks = [
