@@ -4,9 +4,6 @@ The loop gets the step at which our RK4 passes its check, and the shortest time 
 of the starts as a far longer run does, but for the share that our default may have wrong. It is timed on that sample.
 """
 
-import resource
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -17,6 +14,7 @@ import numba
 import numpy as np
 
 import jaxnsfd
+from experiments.benchmarks.timing import whole_command
 
 MODELS = Path(__file__).parent / "models"
 WRONG = 0.001
@@ -83,24 +81,27 @@ def compare(title: str, ours: np.ndarray, seconds: float, states: np.ndarray, ru
     print(f"  {(ours != truth).sum()} of our {len(truth):,} labels differ from those of its longest run")
 
 
-def timed(model: jaxnsfd.Model, samples: int, **options: bool) -> tuple[jaxnsfd.Basins, float]:
+def timed(model: jaxnsfd.Model, samples: int, **options: bool) -> tuple[jaxnsfd.Basins, float, float]:
+    """Our default map, its seconds, and the step at which our RK4 passes its check."""
     jaxnsfd.map_basins(model, samples=samples // 100, progress=False, **options)  # which compiles
     began = time.perf_counter()
     basins = jaxnsfd.map_basins(model, samples=samples, progress=False, **options)
     seconds = time.perf_counter() - began
-    print(f"{basins.starts:,} starts take {seconds:.1f} s under {basins.scheme}, dt = {basins.dt:.3g}")
-    assert basins.scheme == "rk4"
-    return basins, seconds
+    print(f"{basins.starts:,} starts take {seconds:.1f} s under {basins.scheme}")
+    fixed = (
+        basins if basins.scheme == "rk4" else jaxnsfd.map_basins(model, samples=samples // 50, scheme="rk4", **options)
+    )
+    return basins, seconds, fixed.dt
 
 
 def ring(every: int = 20) -> None:
-    basins, seconds = timed(jaxnsfd.load_model(MODELS / "phase_ring.toml"), RING_STARTS)
+    basins, seconds, dt = timed(jaxnsfd.load_model(MODELS / "phase_ring.toml"), RING_STARTS)
     edges = np.column_stack([np.arange(40), np.roll(np.arange(40), -1)])
     ours = np.array([*(windings(a.state) for a in basins.attractors), 99])[basins.labels[::every]]
     starts = np.column_stack(list(basins.coordinates.values()))[::every]
 
     def run(states: np.ndarray, until: float) -> np.ndarray:
-        return ends_of(states, edges, np.ones(40), 1.0, basins.dt, round(until / basins.dt))
+        return ends_of(states, edges, np.ones(40), 1.0, dt, round(until / dt))
 
     def by_arrival(ends: np.ndarray) -> np.ndarray:
         """Within a tenth of a turn of a twisted state, which is as near as our starts come."""
@@ -130,7 +131,7 @@ def random_grid(nodes: int) -> tuple[jaxnsfd.Model, np.ndarray, np.ndarray]:
 
 def grid(every: int = 50) -> None:
     model, edges, power = random_grid(NODES)
-    basins, seconds = timed(model, SHOCKS, each_node=True)
+    basins, seconds, dt = timed(model, SHOCKS, each_node=True)
     node, theta, omega = (values[::every] for values in basins.coordinates.values())
     starts = np.tile(jaxnsfd.simulate(model, until=500, points=2).states[-1], (len(node), 1))
     starts[np.arange(len(node)), node], starts[np.arange(len(node)), NODES + node] = theta, omega
@@ -139,25 +140,20 @@ def grid(every: int = 50) -> None:
         basins.labels[::every] == 0,
         seconds / every,
         starts,
-        lambda states, until: ends_of(states, edges, power, CAPACITY, basins.dt, round(until / basins.dt)),
+        lambda states, until: ends_of(states, edges, power, CAPACITY, dt, round(until / dt)),
         lambda ends: np.abs(ends[:, NODES:]).max(axis=1) < 1,
     )
 
 
 def sizes() -> None:
-    """Whole commands with an empty cache: one step, which is all compilation, and a small map."""
+    """Whole commands with an empty cache: one step, which is all compilation, and two shocks at each node."""
     with tempfile.TemporaryDirectory() as folder:
-        for nodes in (10, 1000):
+        for nodes in (100, 1000):
             (path := Path(folder, "grid.toml")).write_text(jaxnsfd.to_toml(random_grid(nodes)[0]))
-            for command in (
-                "simulate --scheme dopri5 --until 0.01",
-                "basins --each-node --samples 1 --scheme rk4 --dt 0.0625",
-            ):
+            for command in ("simulate --scheme dopri5 --until 0.01", "basins --each-node --samples 2"):
                 name, *options = command.split()
-                began, words = time.perf_counter(), [sys.executable, "-m", "jaxnsfd", name, path, *options]
-                subprocess.run(["env", "JAXNSFD_CACHE=", *words], check=True, capture_output=True)
-                memory = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1000
-                print(f"{nodes} nodes, {command}: {time.perf_counter() - began:.1f} s, at most {memory:.0f} MB")
+                seconds, memory = whole_command(name, path, *options, JAXNSFD_CACHE="")
+                print(f"{nodes} nodes, {command}: {seconds:.1f} s, {memory:.0f} MB", flush=True)
 
 
 def main() -> None:

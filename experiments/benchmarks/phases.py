@@ -4,6 +4,7 @@ python -m experiments.benchmarks.phases [MODEL [OPTION ...]] profiles one comman
 """
 
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -18,11 +19,12 @@ from typing import Any
 MODELS = Path(__file__).parent / "models"
 JOBS = {"mutualism": 1024, "pendulum": 512, "two_butterflies": 256}
 JOBS |= {MODELS / f"{name}.toml": grid for name, grid in (("magnets", 512), ("squid_axon", 256))}
+JOBS |= {MODELS / "slow_burster.toml": 256}
 # A moment belongs to the first phase that any thread is in.
 PHASES = {
-    "compiling": ["compiling.kernels:compiled_with"],
-    "tracing": ["compiling.kernels:Kernel.lowered"],
-    "loading": ["compiling.kernels:from_bytes"],
+    "compiling": ["compiling.kernels:compiled_with", "compiling.simd.machine:object_code"],
+    "tracing": ["compiling.kernels:Kernel.lowered", "compiling.vectorised:executable", "basins.solvers.cost:_counted"],
+    "loading": ["compiling.kernels:from_bytes", "compiling.vectorised:_loaded"],
     "checks": ["basins.loop:_objections", "basins.loop:check_early_stops", "basins.tiles:check_early_stops"],
     "choice": ["basins.loop:select_solver"],
     "discovery": [
@@ -73,13 +75,15 @@ def profile(arguments: list[str]) -> None:
     spans.append((began, time.perf_counter(), "import"))
     with tempfile.TemporaryDirectory() as out, open(os.devnull, "w") as nowhere:
         shown, sys.stdout, sys.stderr = (sys.stdout, sys.stderr), nowhere, nowhere
-        status = command.main(["basins", *arguments, "--out", out])
+        status = command.main(["basins", *arguments, "--out", out], owns_process=True)
         sys.stdout, sys.stderr = shown
     if status:
         sys.exit(f"jaxnsfd basins {' '.join(arguments)} fails; run it to see why")
     spans.append((began, time.perf_counter(), "other"))
     seconds, programs = shares(spans), sum(phase == "compiling" for *_, phase in spans)
-    print(f"{seconds.total():5.1f} s:", *(f"{name} {n:.2f}," for name, n in seconds.items()), f"{programs} programs")
+    parts = (f"{name} {n:.2f}," for name, n in seconds.items())
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    print(f"{seconds.total():5.1f} s:", *parts, f"{programs} programs, {memory:.0f} MB")
 
 
 def main() -> None:

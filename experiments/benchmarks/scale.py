@@ -1,17 +1,13 @@
 """Large maps of the paper's model: refined beside Numba, and whole commands with their memory and disk."""
 
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 
 import jaxnsfd
 from experiments.benchmarks.equilibria import mutualism, numba_loop, starts_of
-from experiments.benchmarks.timing import race
+from experiments.benchmarks.timing import race, whole_command
 
 STEP = {"scheme": "nsfd", "dt": 0.06, "q": 10}
 
@@ -20,15 +16,9 @@ def command(grid: int, *options: str) -> float:
     with tempfile.TemporaryDirectory() as folder:
         arguments = ["basins", "mutualism", f"--grid={grid}", f"--out={folder}", *options]
         arguments += [f"--{name}={value}" for name, value in STEP.items()]
-        began = time.perf_counter()
-        process = subprocess.Popen(
-            [sys.executable, "-m", "jaxnsfd", *arguments], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-        )
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds, size = time.perf_counter() - began, sum(path.stat().st_size for path in Path(folder).rglob("*"))
-    if status:
-        sys.exit(f"jaxnsfd {' '.join(arguments)} failed")
-    print(f"{grid}² {' '.join(options)}: {seconds:.1f} s, {usage.ru_maxrss / 1024:.0f} MB; disk {size / 1e6:.1f} MB")
+        seconds, memory = whole_command(*arguments)
+        size = sum(path.stat().st_size for path in Path(folder).rglob("*"))
+    print(f"{grid}² {' '.join(options)}: {seconds:.1f} s, {memory:.0f} MB; disk {size / 1e6:.1f} MB")
     return seconds
 
 

@@ -40,4 +40,4 @@ def run(options: Namespace) -> None:
         basins = map_basins(model, **map_from(options), **own)
         show(options, basins)
         if options.out:
-            draw(options, lambda: figure_of(basins), "basins.png", paint(basins))
+            draw(options, lambda: figure_of(basins), "basins.png", lambda: paint(basins))

@@ -3,7 +3,7 @@
 import math
 import sys
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -167,7 +167,7 @@ def names(text: str | None) -> list[str] | None:
     return None if text is None else [name.strip() for name in text.split(",")]
 
 
-def draw(options: Namespace, figure_of: Any, name: str, drawn: list[bytes] | None = None) -> None:
-    """Writes a command's picture, which may have been `drawn` already."""
-    written = write_pictures(options, drawn or contents_of(options, figure_of), options.out / name)
+def draw(options: Namespace, figure_of: Any, name: str, drawn: Callable[[], list[bytes] | None] = lambda: None) -> None:
+    """Writes a command's picture. It is drawn here, unless `drawn` gives it."""
+    written = write_pictures(options, drawn() or contents_of(options, figure_of), options.out / name)
     print(f"Wrote the result and {', '.join(written)} to {options.out}", file=sys.stderr)

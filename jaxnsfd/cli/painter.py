@@ -16,6 +16,7 @@ from typing import Any
 
 from jaxnsfd.quiet import quietly
 
+PATIENCE = 20  # the seconds that a finished map waits for the process to be ready
 Painter = Callable[[Any], list[bytes] | None]  # from a result to the content of its picture in each format
 
 
@@ -23,12 +24,12 @@ def _serve(pipe: Connection, formats: Sequence[str], creator: str) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     for stream in (0, 1, 2):
         os.dup2(os.open(os.devnull, os.O_RDWR), stream)
-    os.nice(10)  # the map comes first
     from jaxnsfd.plots.basins import basins_figure
     from jaxnsfd.plots.style import rendered, trial_figure
 
     import_module("zarr")  # in which the result's labels lie
     rendered(trial_figure, formats)
+    pipe.send("ready")
     basins = pipe.recv()
     pipe.send(rendered(lambda: basins_figure(basins), formats, creator))
 
@@ -53,8 +54,9 @@ def painter(formats: Sequence[str], creator: str) -> Iterator[Painter]:
 
     def paint(result: Any) -> list[bytes] | None:
         with suppress(Exception):
-            ours.send(result)
-            return list(ours.recv())
+            if ours.poll(PATIENCE) and ours.recv():
+                ours.send(result)
+                return list(ours.recv())
         return None
 
     try:
@@ -62,5 +64,6 @@ def painter(formats: Sequence[str], creator: str) -> Iterator[Painter]:
     finally:
         ours.close()
         if child:
-            os.kill(child, signal.SIGKILL)
-            os.waitpid(child, 0)
+            with suppress(OSError):  # a process that ignores SIGCHLD has no child to wait for
+                os.kill(child, signal.SIGKILL)
+                os.waitpid(child, 0)

@@ -1,6 +1,7 @@
 """SIMD code beside XLA, NumPy and closed forms."""
 
 import itertools
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -78,6 +79,21 @@ def test_elementary_functions_are_within_a_few_roundings_of_the_c_library(kind):
         for found, function in zip(in_simd(lambda x: [f(x) for f in ours], x), theirs):
             exact = function(x.astype(float)).astype(kind)
             np.testing.assert_allclose(found, exact, rtol=5 * limits.eps, atol=4 * limits.tiny, err_msg=str(function))
+
+
+def test_powers_are_those_of_the_c_library():
+    with np.errstate(all="ignore"):
+        x, p = pairs(EDGES[EDGES != 0])
+        np.testing.assert_allclose(in_simd(lax.pow, x, p), x**p, rtol=1e-14)
+        np.testing.assert_array_equal(in_simd(lax.pow, EDGES, 0 * np.ones_like(EDGES)), 1)
+        np.testing.assert_array_equal(in_simd(lax.pow, np.zeros_like(EDGES), EDGES), 0.0**EDGES)
+
+
+def test_the_code_of_nested_stencils_grows_in_step_with_their_number():
+    smoothed, x = jax.jit(lambda u: (u[:-2] + u[1:-1] + u[2:]) / 3), np.arange(200.0)[None]
+    short, long = (prepared(lambda u, n=n: reduce(lambda u, _: smoothed(u), range(n), u), x) for n in (5, 10))
+    assert len(long.code.code) < 3 * len(short.code.code)
+    np.testing.assert_allclose(long.run(), x[:, 10:-10])
 
 
 MOVES = [
@@ -184,6 +200,10 @@ def test_numpy_keeps_its_subnormal_numbers():
         lambda x: jnp.abs(x + 1j),
         lambda x: x + jax.random.uniform(jax.random.key(0)),
         lambda x: x.astype("f2"),
+        lambda x: x.at[1].apply(jnp.tanh),
+        lambda x: jnp.nextafter(x.astype("f4"), np.float32(9)) - x.astype("f4"),
+        lambda x: jnp.concatenate([x, jnp.tile(x, 0)]),
+        lambda x: lax.mul(x.astype("f4"), x.astype("f4"), out_dtype=np.float64),
     ],
 )
 def test_xla_takes_over_what_has_no_simd_code(function):

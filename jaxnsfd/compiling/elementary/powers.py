@@ -16,6 +16,7 @@ import numpy as np
 LOG_SERIES = [2 / (2 * k + 1) for k in range(1, 10)]  # of (ln((1 + s)/(1 − s))/s − 2)/s², in s²
 EXP_SERIES = [math.log(2) ** k / math.factorial(k) for k in range(1, 14)]  # of (2ʳ − 1)/r
 SHIFTER = 2.0**52  # a whole number added to it lies in the lowest bits
+LARGEST_EXPONENT = 1e300  # it acts as ∞ does, and its product with any logarithm is finite
 ROOT_OF_HALF = np.float64(math.sqrt(0.5)).view(np.uint64)
 
 
@@ -76,6 +77,12 @@ raised.defjvps(
     lambda tangent, _, x, p: tangent * jnp.where(p == 0, 0, p * raised(x, p - 1)),
     lambda tangent, value, x, _: tangent * value * jnp.log(jnp.where(x == 0, 1, x)),
 )
+
+
+def power(x: jax.Array, p: jax.Array) -> jax.Array:
+    """`raised`, with the values that C's pow has for infinite exponents, for NaN and for −∞."""
+    p = jnp.clip(p, -LARGEST_EXPONENT, LARGEST_EXPONENT)
+    return jnp.where((p == 0) | (x == 1), 1, raised(jnp.where((x == -np.inf) & (p != jnp.floor(p)), np.inf, x), p))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))

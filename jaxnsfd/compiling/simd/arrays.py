@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxnsfd.compiling.constants import MOST_UNROLLED
-from jaxnsfd.compiling.simd.builder import BOOL, BYTE, INDEX, POINTER, Builder, Value
+from jaxnsfd.compiling.simd.builder import BOOL, BYTE, INDEX, POINTER, Builder, Unsupported, Value
 
 Position = int | Value  # along one axis
 Index = tuple[Position, ...]
@@ -119,6 +119,7 @@ class Buffer:
 
     def store(self, index: Index, value: Value, lane: Value | None = None) -> None:
         code = self.code
+        assert value.dtype == self.dtype and (not value.varying or (self.varying and not lane))
         value = code.splat(code.cast("zext", value, BYTE) if self.dtype == BOOL else value, self.varying and not lane)
         code.write(f"store {code.typed(value)}, ptr {self._address(index, lane or 0).name}, align {self.held.itemsize}")
 
@@ -153,6 +154,8 @@ class Array:
             if self.static and not is_static(index):
                 self._store()
             value = self.known[key] = self.rule(index)
+            if value.dtype != self.dtype:
+                raise Unsupported("an option that changes the type of a result")
         return value
 
     def write(self, put: Callable[[Index, Value], object]) -> None:

@@ -21,10 +21,6 @@ Kind = tuple[tuple[int, ...], np.dtype]  # the shape and type of an array in one
 SIGNATURE = None, ctypes.c_void_p, ctypes.c_void_p
 
 
-def _address(array: np.ndarray) -> int:
-    return array.ctypes.data
-
-
 @dataclass(frozen=True, eq=False)
 class Executable:
     code: bytes  # an object file
@@ -48,9 +44,7 @@ class Executable:
         assert self._loaded
         return self
 
-    def _prepared(
-        self, leaves: Sequence[np.ndarray], saved: int, wanted: Sequence[bool] | None
-    ) -> tuple[np.ndarray, int, list[np.ndarray], Any]:
+    def _prepared(self, leaves: Sequence[np.ndarray], saved: int) -> tuple[np.ndarray, int, list[np.ndarray], Any]:
         """The table, the address of the scratch memory, the results, and all that must stay alive during the call."""
         counts = {len(x) for x, has_rows in zip(leaves, self.varying) if has_rows}
         (count,), kept, results = counts or {1}, list[np.ndarray](), []
@@ -58,45 +52,46 @@ class Executable:
         for x, has_rows in zip(leaves, self.varying):
             if not (x.flags.c_contiguous or (has_rows and x[:1].flags.c_contiguous)):
                 kept.append(x := x.copy())
-            table += [_address(x), x.strides[0] if has_rows else 0]
-        for number, (shape, dtype) in enumerate(self.results):
-            is_wanted = wanted is None or wanted[number]
-            results.append(x := np.empty((max(1, saved) * count if is_wanted else 1, *shape), dtype))
-            table += [_address(x), x.strides[0] * is_wanted]
+            table += [x.ctypes.data, x.strides[0] if has_rows else 0]
+        for shape, dtype in self.results:
+            results.append(x := np.empty((max(1, saved) * count, *shape), dtype))
+            table += [x.ctypes.data, x.strides[0]]
         results = [x.reshape(saved, count, *x.shape[1:]) for x in results] if saved else results
         scratch = np.empty(self.scratch_size + ALIGNMENT, np.uint8)
-        return np.array(table, np.int64), -(-_address(scratch) // ALIGNMENT) * ALIGNMENT, results, (kept, scratch)
+        return np.array(table, np.int64), -(-scratch.ctypes.data // ALIGNMENT) * ALIGNMENT, results, (kept, scratch)
 
     def run(
         self,
         leaves: Sequence[np.ndarray],
         saved: int = 0,
-        wanted: Sequence[bool] | None = None,
         check: Callable[[], None] = lambda: None,
     ) -> Any:
-        """The results, with a row for each row of the arguments. Those that are not `wanted` are None.
+        """The results, with a row for each row of the arguments.
 
         With `saved`, each row takes so many rounds, and the results have a first axis for the rounds. `check` is called
         every so often, and may call the work off.
         """
-        table, scratch, results, _alive = self._prepared(leaves, saved, wanted)
-        address, turn = _address(table), 1
+        table, scratch, results, _alive = self._prepared(leaves, saved)
+        address, turn = table.ctypes.data, 1
         while table[Header.BUSY] or table[Header.NEXT] < table[Header.COUNT]:
             check()
             table[Header.TURN], began = turn, time.perf_counter()
             self.function(address, scratch)
             turn = max(1, int(turn * min(1024, SECONDS_A_TURN / (time.perf_counter() - began))))
-        return self.tree.unflatten(results if wanted is None else [x if w else None for x, w in zip(results, wanted)])
+        return self.tree.unflatten(results)
 
     def bound(self, leaves: Sequence[np.ndarray]) -> Callable[[], Any]:
         """A function that computes the results anew from what these arrays then hold, always into the same arrays.
 
         It is for short calls, and so keeps the interpreter's lock, which would take far longer to get back.
         """
-        table, scratch, results, (copies, memory) = self._prepared(leaves, 0, None)
+        table, scratch, results, (copies, memory) = self._prepared(leaves, 0)
         assert not copies
         table[Header.TURN], found = table[Header.COUNT], self.tree.unflatten(results)
-        function, fields = partial(ctypes.PYFUNCTYPE(*SIGNATURE)(self._loaded[0]), _address(table), scratch), table.data
+        function, fields = (
+            partial(ctypes.PYFUNCTYPE(*SIGNATURE)(self._loaded[0]), table.ctypes.data, scratch),
+            table.data,
+        )
 
         def call(_alive: Any = (self, leaves, memory), first: int = Header.NEXT.value) -> Any:
             fields[first] = 0
@@ -112,7 +107,7 @@ class Executable:
 def _width(traced: ClosedJaxpr, varying: Sequence[bool]) -> int:
     """The lanes that run together. A short program needs several registers of them to keep the processor busy."""
     values = [x.size for x, has_rows in zip(traced.in_avals, varying) if has_rows]  # type: ignore[attr-defined]
-    size = operations(traced.jaxpr) // (LOOPED if MOST_UNROLLED < max(values) <= MOST_IN_CACHE else 1)
+    size = operations(traced.jaxpr) // (LOOPED if MOST_UNROLLED < max(values, default=0) <= MOST_IN_CACHE else 1)
     return machine.register_lanes() * next(registers for most, registers in WIDTHS if size <= most)
 
 
@@ -128,11 +123,12 @@ def executable(
     results, tree = jax.tree.flatten(shapes[0] if loops else shapes)
     kinds = tuple((x.shape, x.dtype) for x in results)
     assert not loops or kinds == tuple((x.shape, x.dtype) for x in jax.tree.leaves(arguments[-1]))
+    assert not loops or all(varying[-len(results) :]), "what a loop carries needs a row for each lane"
     width = machine.register_lanes() if narrow else _width(traced, varying)
     try:
         text, scratch_size = module_text(traced, varying, len(results) * loops, width)
         if scratch_size > MOST_SCRATCH:
             raise Unsupported("arrays that are too large to keep for every lane")
         return Executable(machine.object_code(text), scratch_size, width, tuple(varying), kinds, tree).linked()
-    except (TypeError, KeyError, ValueError, RuntimeError) as error:  # as from a primitive that a later JAX has changed
+    except Exception as error:  # as from a primitive that a later JAX has changed
         raise Unsupported(error) from error

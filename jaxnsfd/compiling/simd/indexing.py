@@ -199,6 +199,12 @@ def _scatter(
     return buffer.read()
 
 
+def _replace_at(*operands: Any, **options: Any) -> Array:
+    if options["update_jaxpr"] is not None:
+        raise Unsupported("a function that is applied at some indices")
+    return _scatter(lambda code, old, new: new, *operands, **options)
+
+
 def _combined(
     code: Builder,
     combine: Callable[..., Value],
@@ -305,7 +311,7 @@ INDEXING: dict[str, Callable[..., Any]] = {
     "pad": _pad,
     "iota": _iota,
     "gather": _gather,
-    "scatter": partial(_scatter, lambda code, old, new: new),
+    "scatter": _replace_at,
     **{
         f"scatter-{name}": partial(_scatter, arithmetic.ELEMENTWISE[name])
         for name in ("add", "sub", "mul", "max", "min")

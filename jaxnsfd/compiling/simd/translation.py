@@ -20,7 +20,7 @@ from jaxnsfd.compiling.simd.indexing import INDEXING
 CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 IDENTITIES = ("optimization_barrier", "stop_gradient", "copy", "device_put")
 SERIES = ("exp", "expm1", "log", "log1p", "logistic", "tanh", "sinh", "cosh")
-IN_ARITHMETIC: dict[str, Callable[..., Any]] = {"sin": trig.sin, "cos": trig.cos, "pow": powers.raised}
+IN_ARITHMETIC: dict[str, Callable[..., Any]] = {"sin": trig.sin, "cos": trig.cos, "pow": powers.power}
 IN_ARITHMETIC |= {name: getattr(exponentials, name) for name in SERIES}
 FUSED = ("shifted_sine", "raised")  # the names of the elementary functions that formulas call themselves
 
@@ -62,7 +62,7 @@ def _shared(jaxpr: Jaxpr) -> set[Any]:
         for operand in equation.invars:
             if not isinstance(operand, Literal) and _shape(operand):
                 readers[operand] |= loops
-    return shared
+    return shared | {argument for argument in jaxpr.invars if len(readers[argument]) > 1}
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +77,10 @@ class Translator:
         code, jaxpr = self.code, function.jaxpr
         arrays: dict[Any, Array] = dict(zip(jaxpr.invars, arguments, strict=True))
         arrays |= {name: constant(code, x, _dtype(name)) for name, x in zip(jaxpr.constvars, function.consts)}
+
+        for name, array in zip(jaxpr.invars, arguments):
+            if not array.is_cheap and name in self.shared(jaxpr):
+                array.computed()
 
         def read(operand: Any) -> Array:
             return constant(code, operand.val, _dtype(operand)) if type(operand) is Literal else arrays[operand]

@@ -1,4 +1,4 @@
-"""The settling loop on a CPU: blocks that stay in its cache, which the host packs together as their lanes finish."""
+"""The settling loop on a CPU under XLA: blocks that stay in its cache, and that the host packs as lanes finish."""
 
 from collections.abc import Callable, Iterator
 from typing import Any

@@ -1,6 +1,4 @@
-"""The settling loop on a CPU. Starts stream through the lanes of the vector registers, and each lane takes in the next
-start as soon as its own has a label.
-"""
+"""The settling loop in SIMD code. Each lane takes in the next start as soon as its own has a label."""
 
 from collections.abc import Callable
 from typing import Any

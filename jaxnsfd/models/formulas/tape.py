@@ -1,4 +1,4 @@
-"""Formulas as a list of NumPy calls on fixed arrays. For a few small ones that is quicker than one call of a kernel."""
+"""Formulas as a list of NumPy calls on fixed arrays. They share no compiler with our kernels."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
