@@ -23,7 +23,11 @@ JOBS |= {MODELS / "slow_burster.toml": 256}
 # A moment belongs to the first phase that any thread is in.
 PHASES = {
     "compiling": ["compiling.kernels:compiled_with", "compiling.simd.machine:object_code"],
-    "tracing": ["compiling.kernels:Kernel.lowered", "compiling.vectorised:executable", "basins.solvers.candidates:step_cost"],
+    "tracing": [
+        "compiling.kernels:Kernel.lowered",
+        "compiling.vectorised:executable",
+        "basins.solvers.candidates:step_cost",
+    ],
     "loading": ["compiling.kernels:from_bytes", "compiling.vectorised:_loaded"],
     "checks": ["basins.loop:_objections", "basins.loop:check_early_stops", "basins.tiles:check_early_stops"],
     "choice": ["basins.loop:select_solver"],

@@ -53,6 +53,9 @@ SECTION_ITERATIONS = 8
 LONGEST_PERIOD = 128
 # The doublings of a rough period that are tried. The next one in a cascade splits an orbit by too little to resolve.
 DOUBLINGS = 3
+# An orbit that drifts is searched for returns in this last part, to within this share of its extent. A slow variable's
+# extent is its drift, so that is wide enough for a few periods.
+DRIFTING_PART, DRIFTING_RETURN = 4, 0.5
 # No scheme follows a limit cycle in so few steps, so an orbit of a flow that takes no more is the scheme's zigzag.
 ZIGZAG = 4
 

@@ -12,6 +12,8 @@ import numpy as np
 from jaxnsfd.attractors.constants import (
     CLOSED,
     DOUBLINGS,
+    DRIFTING_PART,
+    DRIFTING_RETURN,
     LONGEST_REFINEMENT,
     NEAR,
     NEWTON_ITERATIONS,
@@ -43,9 +45,7 @@ class Cycle(NamedTuple):
 def clearest(space: Space, states: np.ndarray) -> int:
     """The row of the state that is farthest from extinction, where a small error shifts an orbit least."""
     lively = space.non_negative & (states.min(axis=0) > 0)
-    return int(
-        (states / states.max(axis=0, initial=0).clip(np.finfo(float).tiny))[:, lively].min(axis=1, initial=1).argmax()
-    )
+    return int((states[:, lively] / states[:, lively].max(axis=0)).min(axis=1, initial=1).argmax())
 
 
 def periodic_points(dynamics: Dynamics, guesses: np.ndarray, steps: int) -> np.ndarray:
@@ -116,13 +116,15 @@ def _of_flow(dynamics: Dynamics, guess: np.ndarray, period: float) -> Cycle | No
     return Cycle(space.wrapped(state[0]), period, _largest(across_flow(dynamics, state[0], monodromy(state, period))))
 
 
-def _rough_period(dynamics: Dynamics, orbit: Orbit) -> float | None:
+def _rough_period(dynamics: Dynamics, orbit: Orbit, drifts: bool) -> float | None:
     """The time after which the orbit nearly repeats, unless it is a flow's and shows its period beyond doubt."""
     space = dynamics.space
     if is_flow(dynamics):
         if not dynamics.runs_freely or orbit.arrivals is not None:
             return None
         rough = period_of(space, orbit.last(len(orbit.times) // 2), SLIGHT)
+        if rough is None and drifts:
+            rough = period_of(space, orbit.last(len(orbit.times) // DRIFTING_PART), DRIFTING_RETURN)
         return None if rough is None or abs((period_of(space, orbit) or 0) / rough - 1) < SLIGHT else rough
     points = space.wrapped(orbit.states[:: dynamics.stride])
     if (steps := first_return(space, points, NEAR)) is None:
@@ -135,13 +137,16 @@ def _rough_period(dynamics: Dynamics, orbit: Orbit) -> float | None:
     return None
 
 
-def stable_cycle_near(dynamics: Dynamics, orbit: Orbit) -> Cycle | None:
-    """The stable cycle that an orbit nearly follows at its end. A multiplier below −1 points to twice the period."""
+def stable_cycle_near(dynamics: Dynamics, orbit: Orbit, drifts: bool = False) -> Cycle | None:
+    """The stable cycle that an orbit nearly follows at its end. A multiplier below −1 points to twice the period.
+
+    An orbit that still `drifts` along a slow variable need only repeat roughly, and over its last few periods.
+    """
     if len(orbit.times) < 2 * dynamics.stride or not np.isfinite(orbit.states).all():
         return None
     if relative_size(dynamics.space, orbit.states[len(orbit.states) // 2 :]) < DIFFERENCE_STEP:
         return None
-    if (period := _rough_period(dynamics, orbit)) is None:
+    if (period := _rough_period(dynamics, orbit, drifts)) is None:
         return None
     last = orbit.states[:: dynamics.stride][orbit.times[:: dynamics.stride] > orbit.times[-1] - (1 + SLIGHT) * period]
     guess, shoot = (

@@ -119,3 +119,13 @@ def test_a_burster_with_a_still_slower_variable():
 
     after = solve_ivp(rates, (0, cycle.period), cycle.state, "LSODA", rtol=1e-10, atol=1e-12).y[:, -1]
     assert after[:3] == pytest.approx(cycle.state[:3], abs=1e-3) and after[3] == pytest.approx(cycle.state[3], abs=1e-6)
+
+
+@pytest.mark.slow
+def test_a_burster_that_still_drifts_when_the_steps_run_out():
+    """The sign of w decides between rest and bursting, and w takes forty bursts to come e times nearer to 1."""
+    equations = {"x": "y - x^3 + 3*x^2 - z + 1.3 + 0.7*w", "y": "1 - 5*x^2 - y", "z": "(4*(x + 1.6) - z)/500"}
+    model = make_model(equations | {"w": "5e-5*(w - w^3)"}, {"x": [-2, 2], "w": [-1.5, 1.5]}, start={"y": -5, "z": 2})
+    basins = jaxnsfd.map_basins(model, 16)
+    assert [attractor.kind for attractor in basins.attractors] == ["equilibrium", "cycle"]
+    np.testing.assert_array_equal(basins.labels, np.tile(basins.coordinates["w"] > 0, (16, 1)))

@@ -221,7 +221,7 @@ class SmallFinder(AttractorFinder):
                 continue
             mature = last or length >= TORUS_STEPS
             orbit, own = LongOrbit(dynamics, with_middles(dynamics, path), self.regions()[1], length, mature), kinds
-            if cycle := stable_cycle_near(dynamics, path):
+            if cycle := stable_cycle_near(dynamics, path, drifts=last and not orbit.has_settled):
                 if any(self._has(attractor, cycle) for attractor in self.attractors):
                     own = [kind for kind in kinds if kind is Chaos]  # anything else is on its way there
                 else:
