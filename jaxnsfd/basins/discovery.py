@@ -126,10 +126,8 @@ def _mapper(finder: AttractorFinder, max_steps: int | None, found: Search) -> Ba
     if found.restless and max_steps is None:
         budget = min(limit, max(2 * FIRST_HORIZON, budget_for(finder.dynamics, found.slowest)))
     budget += 0 if max_steps else finder.approach
-    (wide, strict), patience = (
-        finder.regions(),
-        budget + (max(limit, MOST_STEPS, finder.approach) if max_steps else limit),
-    )
+    patience = budget + (max(limit, MOST_STEPS, finder.approach) if max_steps else limit)
+    wide, strict = finder.regions()
     return BasinMapper(finder.dynamics, wide, strict, finder.listed, budget, patience, appends=finder.appends)
 
 

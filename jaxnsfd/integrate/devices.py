@@ -69,7 +69,7 @@ def running_on(device: Any = None) -> Iterator[None]:
 def in_rounds(is_small: bool) -> AbstractContextManager[None]:
     """The device for work that goes in many rounds of few starts, as discovery does.
 
-    For a small model that is the CPU, where SIMD code does a round in about the time of a trip to a GPU.
+    For a small model that is the CPU, where SIMD code does a round in milliseconds, with no trip to a GPU.
     """
     return running_on(host_device() if is_small and is_enabled() else None)
 

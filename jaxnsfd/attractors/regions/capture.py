@@ -57,10 +57,8 @@ class InEllipsoids(CaptureRegion):
         if self.tightness >= 1:
             return False
         factor = max(0.5, self.tightness)
-        self.ellipsoids, self.cleared = (
-            [ellipsoid.scaled(factor) for ellipsoid in self.cleared or self.ellipsoids],
-            None,
-        )
+        self.ellipsoids = [ellipsoid.scaled(factor) for ellipsoid in self.cleared or self.ellipsoids]
+        self.cleared = None
         self.tightness /= factor
         return True
 

@@ -135,19 +135,16 @@ def by_section(orbit: LongOrbit, points: np.ndarray, period: float, dwell: int, 
     section, space = Section.of(orbit, points, period), orbit.dynamics.space
     if not section.decay > 0:
         return None
-    (returns, radius), folding = section.family(), section.steps / section.decay
+    (returns, radius), folding = section.family(), section.steps / section.decay  # the steps in one e-fold
 
     def within(share: float) -> np.ndarray:
         return np.concatenate([points, *space.wrapped(returns.paths[returns.radii < share * MARGIN * radius])])
 
-    tightness, extent = (
-        min(0.5, math.exp(-2 * limit / folding)),
-        relative_size(space, points) * space.scale_near(points),
-    )
-    for cells in (
-        WIDEST_CELLS * 2 ** np.arange(1, FINEST_FAMILY) if radius > SLIGHT * relative_size(space, points) else ()
-    ):
-        width = extent / cells
+    tightness, size = min(0.5, math.exp(-2 * limit / folding)), relative_size(space, points)
+    if radius <= SLIGHT * size:
+        return None
+    for cells in WIDEST_CELLS * 2 ** np.arange(1, FINEST_FAMILY):
+        width = size * space.scale_near(points) / cells
         # Starts beside the orbits must fall back among them. A few go first, since most failures are plain.
         trials = map(section.trial, np.split(trial_starts(orbit.dynamics, within(1), 2 * width, TRIALS), [FEW]))
         if all((inward & (early.radii < radius)).all() for early, inward in trials):

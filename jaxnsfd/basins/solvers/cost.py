@@ -19,10 +19,8 @@ def _known(program: Program) -> list[int]:
 
 
 def _counted(dynamics: Dynamics) -> int:
-    state, propagator = (
-        dynamics.program.equations.system.vector(np.ones(len(dynamics.space.scale))),
-        propagator_of(dynamics),
-    )
+    state = dynamics.program.equations.system.vector(np.ones(len(dynamics.space.scale)))
+    propagator = propagator_of(dynamics)
     with jax.enable_x64(True):
         step = jax.make_jaxpr(lambda numbers, x, t: propagator.step(numbers, propagator.init(numbers, x, t), t, t))
         return operations(step(dynamics.numbers, state, np.float64(1)).jaxpr)

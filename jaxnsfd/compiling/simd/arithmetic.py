@@ -14,7 +14,6 @@ from jaxnsfd.compiling.simd.builder import BOOL, Builder, Unsupported, Value
 
 # The functions that the C library computes, one lane at a time.
 FROM_C_LIBRARY = ("tan", "asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh", "cbrt", "exp2", "erf", "erfc")
-FROM_C_LIBRARY += ("pow", "lgamma", "fmod")  # type: ignore[assignment]
 DOUBLE = np.dtype(np.float64)
 
 
