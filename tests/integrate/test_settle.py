@@ -45,12 +45,19 @@ def test_another_step_or_parameter_compiles_nothing(compilations):
 
 @pytest.mark.parametrize("count", [1, 17, 5000])
 @pytest.mark.slow
-def test_refilling_on_the_device_gives_what_packing_on_the_host_does(mapper, as_on_a_gpu, count):
+def test_streaming_packing_and_refilling_give_the_same_journeys(mapper, by_xla, as_on_a_gpu, count):
     given = mapper.dynamics, mapper.wide, STARTS[:count], mapper.budget
-    packed = follow(*given)
+    streamed = follow(*given)
+    with by_xla():
+        packed = follow(*given)
     with as_on_a_gpu():
         refilled, labels = follow(*given), settle(*given).labels
     np.testing.assert_array_equal(labels, packed.labels)
     for name in ("labels", "steps", "negative"):
         np.testing.assert_array_equal(getattr(refilled, name), getattr(packed, name))
+        np.testing.assert_array_equal(getattr(streamed, name), getattr(packed, name))
     np.testing.assert_allclose(refilled.ends, packed.ends, rtol=1e-9)
+    # The two compilers round step sizes differently, so a rare start gets to another time on the same orbit.
+    same_time = np.isclose(streamed.times, packed.times, rtol=1e-5)
+    assert same_time.mean() > 0.99
+    np.testing.assert_allclose(streamed.ends[same_time], packed.ends[same_time], rtol=0, atol=1e-4 * 120)
