@@ -25,12 +25,24 @@ MOST_EXPONENT = 1000
 MOST_XML_DEPTH = 400
 # The MathML elements that are visited in a whole SBML model, since function definitions can multiply them.
 MOST_MATHML_ELEMENTS = 10**6
+# The lines of an XPPAUT file once its arrays are written out, and its names: twenty for each of the most variables.
+MOST_STATEMENTS = 20 * MOST_VARIABLES
+# The terms of an XPPAUT file once its functions and sums are written out. So many are counted in about a second, and
+# would take minutes to compile.
+MOST_WRITTEN_TERMS = 500_000
+# The files that one model includes or imports. Each is read whole.
+MOST_IMPORTS = 64
+# The seconds and the bytes of memory that libAntimony may take. It needs a few seconds and a tenth of that memory for
+# a model of MOST_VARIABLES, while submodels that nest can double its work at every level.
+ANTIMONY_SECONDS, ANTIMONY_BYTES = 20, 2 * 2**30
 # The nodes and edges of a network. A block of its states, with their values along the edges, then fits in memory.
 MOST_NODES, MOST_EDGES = 50_000, 100_000
 # A box leaves this much room below overflow, so that a diverging start can be told from one inside it.
 LARGEST_BOUND = 1e100
 # Periodic events have a common period if it holds no more than so many of the shortest. A map would step through all.
 MOST_PERIODS = 10_000
+# XPPAUT takes the period of an angle only as a number. One within this share of 2π, as 6.28 is, stands for 2π.
+ROUNDED_TURN = 1e-3
 # The characters of a library's message that an error of ours quotes.
 LONGEST_QUOTE = 400
 # Dates that are all at least so many days apart are counted in years. A yearly census may come some weeks early.

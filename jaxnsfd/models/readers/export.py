@@ -47,7 +47,7 @@ def self_contained(text: str, folder: Path, network: Any, given: Changes) -> str
     Lists among the `given` values are written in too, as they may differ from the file's in their length.
     """
     if network is not None and text.lstrip().startswith("<"):
-        raise InputError("an SBML model cannot be put on a network. Write it as TOML first, with to_toml.")
+        raise InputError("an SBML or Antimony model cannot be put on a network. Write it as TOML first, with to_toml.")
     mended, document = valid_toml(text)
     if network is not None:
         document["network"] = table_of_network(network)

@@ -11,10 +11,9 @@ import libsbml
 from jaxnsfd.errors import InputError, quoted
 from jaxnsfd.models.constants import LONGEST_FORMULA, MOST_MATHML_ELEMENTS
 from jaxnsfd.models.readers.sbml.document import unsupported
+from jaxnsfd.models.readers.translated import ATOM, PRODUCT, SUM, Formula, bound, number
 
 AVOGADRO = 6.02214179e23  # as the specification fixes it
-SUM, PRODUCT, ATOM = range(3)  # how tightly a formula binds
-Formula = tuple[str, int]
 Local = Mapping[str, tuple[str, str | None]]  # for each name, its formula and the identifier that it stands for, if any
 
 
@@ -45,17 +44,6 @@ class Scope(Protocol):
     def value(self, name: str) -> str: ...
     def rate(self, name: str) -> str: ...
     def time(self) -> str: ...
-
-
-def number(value: float) -> str:
-    if not math.isfinite(value):
-        return "nan()" if math.isnan(value) else "inf()" if value > 0 else "(-inf())"
-    text = repr(float(value)).removesuffix(".0")
-    return f"({text})" if text.startswith("-") else text
-
-
-def _bound(formula: Formula, tightness: int) -> str:
-    return formula[0] if formula[1] >= tightness else f"({formula[0]})"
 
 
 def _operands(node: Any) -> list[Any]:
@@ -134,15 +122,15 @@ class Writer:
                 raise InputError("rateOf is applied to a formula. Apply it to one identifier.")
             return f"({scope.rate(name)})", ATOM
         parts = [write(operand) for operand in _operands(node)]
-        atoms = [_bound(part, ATOM) for part in parts]
+        atoms = [bound(part, ATOM) for part in parts]
         if kind == libsbml.AST_PLUS:
             return " + ".join(part[0] for part in parts) or "0", SUM
         if kind == libsbml.AST_MINUS:
-            return f"{parts[0][0]} - " * (len(parts) > 1) + "-" * (len(parts) == 1) + _bound(parts[-1], PRODUCT), SUM
+            return f"{parts[0][0]} - " * (len(parts) > 1) + "-" * (len(parts) == 1) + bound(parts[-1], PRODUCT), SUM
         if kind == libsbml.AST_TIMES:
-            return "*".join(_bound(part, PRODUCT) for part in parts) or "1", PRODUCT
+            return "*".join(bound(part, PRODUCT) for part in parts) or "1", PRODUCT
         if kind == libsbml.AST_DIVIDE:
-            return f"{_bound(parts[0], PRODUCT)}/{atoms[1]}", PRODUCT
+            return f"{bound(parts[0], PRODUCT)}/{atoms[1]}", PRODUCT
         if kind == libsbml.AST_FUNCTION:
             return self._call(node.getName(), list(zip(atoms, (_identifier(x, local) for x in _operands(node)))), scope)
         return self._operator(node, atoms, [part[0] for part in parts]), ATOM

@@ -5,7 +5,6 @@ it stands for in the SBML formulas. Where a rule moves its compartment, the size
 There the quantity that SBML itself follows is kept, under a new name, and the species is defined from it.
 """
 
-import json
 import math
 import warnings
 from collections import defaultdict
@@ -23,8 +22,9 @@ from jaxnsfd.models.formulas.functions import Undefined
 from jaxnsfd.models.formulas.parser import names_in, parse
 from jaxnsfd.models.formulas.printing import formula
 from jaxnsfd.models.readers.sbml.document import unsupported
-from jaxnsfd.models.readers.sbml.mathml import Writer, names_of, number
+from jaxnsfd.models.readers.sbml.mathml import Writer, names_of
 from jaxnsfd.models.readers.toml_file import Circular
+from jaxnsfd.models.readers.translated import entry_line, model_text, number
 
 
 class _Missing(InputError):
@@ -373,11 +373,10 @@ class Translation:
             if (compartment := self._compartment(name)) in changes and not self._means_amount(name):
                 kept = self.kept_as.get(name, name)
                 texts[kept] = f"({texts.get(kept, kept)})*{compartment}/({texts[str(compartment)]})"
-        values = (f"{name} = {json.dumps(self._readable(text))}" for name, text in texts.items())
         return [
             *["", "[[events]]" + f"  # {event.getId()}" * event.isSetId()],
-            *(f"{key} = {json.dumps(self._readable(text))}" for key, text in entries.items()),
-            f"set = {{ {', '.join(values)} }}",
+            *(entry_line(key, self._readable(text)) for key, text in entries.items()),
+            entry_line("set", {name: self._readable(text) for name, text in texts.items()}),
             *["persistent = false"] * (not trigger.getPersistent()),
             *["at_start = true"] * (not trigger.getInitialValue()),
             *["values_at_trigger = true"] * (event.getUseValuesFromTriggerTime() and len(self.events) > 1),
@@ -404,7 +403,5 @@ class Translation:
         tables |= {key: {name: self._readable(text) for name, text in texts.items()} for key, texts in formulas.items()}
         lines = [f"# From SBML. Species are {'amounts' if self.amounts else 'concentrations'}."]
         if title := printable(self.model.getName() or self.model.getId()):
-            lines.append(f"name = {json.dumps(title, ensure_ascii=False)}")
-        for table, entries in tables.items():
-            lines += ["", f"[{table}]", *(f"{name} = {json.dumps(value)}" for name, value in entries.items())]
-        return "\n".join([*lines, *events]) + "\n"
+            lines.append(entry_line("name", title))
+        return model_text(lines, tables, events)
