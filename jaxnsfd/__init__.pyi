@@ -20,6 +20,7 @@ from .plots.trajectory import plot_trajectory as plot_trajectory
 from .stability.jacobian_check import check_jacobian as check_jacobian
 from .stability.method import step_map as step_map
 from .studies.audit import audit as audit
+from .studies.deriving.derive import derive as derive
 from .studies.ensemble import run_ensemble as run_ensemble
 from .studies.equilibria import find_equilibria as find_equilibria
 from .studies.fitting.fit import fit as fit

@@ -52,7 +52,9 @@ def _bounds(text: str) -> tuple[float, float]:
 
 
 def add_model(parser: ArgumentParser, box: bool = True) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a TOML or SBML file, or a built-in name such as mutualism")
+    parser.add_argument(
+        "model", metavar="MODEL", help="a TOML, SBML, XPPAUT or Antimony file, or a built-in name such as mutualism"
+    )
     parser.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="change a parameter")
     if box:
         parser.add_argument("--box", action="append", metavar="X=LOW:HIGH", help="the range of a variable's starts")
@@ -61,7 +63,8 @@ def add_model(parser: ArgumentParser, box: bool = True) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 
 
-def model_from(options: Namespace) -> "Model":
+def model_from(options: Namespace, uses_start: bool = False) -> "Model":
+    """A command that makes no other use of the start refuses one for a variable that has a range."""
     ranges = assignments("--box", getattr(options, "box", None) or [], "x=LOW:HIGH")
     box = {name: _bounds(text) for name, text in ranges.items()}
     start = _values("--start", options.start)
@@ -70,6 +73,7 @@ def model_from(options: Namespace) -> "Model":
     )
     if (
         hasattr(options, "box")
+        and not uses_start
         and not (getattr(options, "hold_totals", False) or getattr(options, "each_node", False))
         and (
             ranged := [
@@ -137,10 +141,10 @@ def map_from(options: Namespace) -> dict[str, Any]:
     }
 
 
-def add_out(parser: ArgumentParser, metavar: str, meaning: str) -> None:
+def add_out(parser: ArgumentParser, metavar: str, meaning: str, pictures: bool = True) -> None:
     parser.add_argument("--out", type=Path, metavar=metavar, help=meaning)
     parser.add_argument("--force", action="store_true", help="replace what --out holds")
-    if metavar == "DIR":  # a file's own name gives its format
+    if metavar == "DIR" and pictures:  # a file's own name gives its format
         add_formats(parser)
 
 

@@ -78,6 +78,12 @@ def write_bytes(path: Path, content: bytes) -> None:
         draft.write_bytes(content)
 
 
+def holds_text(path: Path, text: str) -> bool:
+    """Whether writing the text there would lose nothing."""
+    with writing(path):
+        return path.is_file() and path.read_text(encoding="utf-8", errors="replace") == text
+
+
 def refuse_to_replace(path: Path, reason: str = "already exists") -> InputError:
     return InputError(f"{path} {reason}. Choose another --out, or add --force (force=True) to replace it.")
 

@@ -1,5 +1,6 @@
 """The picture of an audit."""
 
+from itertools import cycle
 from typing import Any
 
 import matplotlib
@@ -9,9 +10,10 @@ from matplotlib.colors import BoundaryNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from jaxnsfd.errors import unknown
+from jaxnsfd.errors import InputError, unknown
 from jaxnsfd.plots.style import LINE_COLOURS, axes_or_new, literal, new_figure, without_tex
 from jaxnsfd.studies.audit import NEVER, Audit, SchemeAudit
+from jaxnsfd.studies.convergence import by_scheme
 from jaxnsfd.studies.maps.record import is_grid
 
 SHARES = {"went_negative": "o-", "wrong_basin": "s--", "diverged": "^:"}
@@ -63,11 +65,35 @@ def _wrong_starts(audit: Audit, scheme: SchemeAudit, ax: Axes) -> None:
     ax.set_title("wrong starts; white is always right", fontsize="medium")
 
 
+def _errors(audit: Audit, ax: Axes) -> None:
+    """A run that blew up leaves a gap."""
+    for (name, rows), colour, marker in zip(by_scheme(audit.errors).items(), cycle(LINE_COLOURS), cycle("os^Dv<>PX*")):
+        orders = [f", order {row.order:.2f}" for row in rows if row.order is not None]
+        errors = [row.error if 0 < row.error < np.inf else np.nan for row in rows]
+        label = literal(name) + "".join(orders[-1:])
+        ax.plot([row.dt for row in rows], errors, marker=marker, color=colour, label=label, markerfacecolor="none")
+    dts = sorted({row.dt for row in audit.errors})[:: 1 + len(audit.schemes[0].steps) // 9]
+    ax.set(xscale="log", yscale="log", xlabel="Δt", ylabel=f"largest error at t = {audit.errors_at:g}")
+    ax.set_xticks(dts, [f"{dt:.3g}" for dt in dts])
+    ax.set_xticks([], minor=True)
+    ax.grid(color="0.9")
+    ax.legend(frameon=False, fontsize="small")
+
+
 @without_tex
-def plot_audit(audit: Audit, ax: Axes | None = None, *, scheme: str | None = None, where: bool = False) -> Axes:
-    """Draws one scheme's shares against the step or, with `where`, a map of its wrong starts."""
+def plot_audit(
+    audit: Audit, ax: Axes | None = None, *, scheme: str | None = None, where: bool = False, errors: bool = False
+) -> Axes:
+    """Draws one scheme's shares against the step or, with `where`, a map of its wrong starts.
+
+    With `errors`, it draws the errors of all the schemes against the step, on logarithmic axes.
+    """
+    if errors and not audit.errors:
+        raise InputError("this audit has no errors to draw. Give it errors_at, the time at which they are taken.")
     chosen, ax = _scheme(audit, scheme), axes_or_new(ax, (5.5, 4.2))
-    if where:
+    if errors:
+        _errors(audit, ax)
+    elif where:
         _wrong_starts(audit, chosen, ax)
     else:
         _shares(chosen, ax)
@@ -81,4 +107,11 @@ def audit_figure(audit: Audit) -> Figure:
         _shares(scheme, above)
         _wrong_starts(audit, scheme, below)
     figure.suptitle(literal(audit.model))
+    return figure
+
+
+def errors_figure(audit: Audit) -> Figure:
+    figure, (ax,) = new_figure(5.5, 4.2)
+    _errors(audit, ax)
+    ax.set_title(literal(audit.model, 60), fontsize="medium")
     return figure

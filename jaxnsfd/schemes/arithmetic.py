@@ -1,27 +1,30 @@
 """Arithmetic that stays finite, with its derivatives, where a population is zero."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
 from jaxnsfd.models.vector import Scalar
 
 
-def _largest(value: Scalar) -> float:
+def largest_ratio(dtype: Any) -> float:
     """Huge, yet two of them can be multiplied."""
-    return float(jnp.finfo(jnp.result_type(value)).max) ** 0.4
+    return float(jnp.finfo(dtype).max) ** 0.4
 
 
 @jax.custom_jvp
 def ratio(above: Scalar, below: Scalar) -> Scalar:
     """above/below for values that are not negative: 0 if both are 0, and never infinite."""
     quotient = above / jnp.maximum(below, jnp.finfo(jnp.result_type(below)).tiny)
-    return jnp.minimum(quotient, _largest(below))
+    return jnp.minimum(quotient, largest_ratio(jnp.result_type(below)))
 
 
 @ratio.defjvp
 def _(values: tuple[Scalar, Scalar], tangents: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
     quotient, below = ratio(*values), values[1]
-    regular = (below > _largest(below) ** -2) & (quotient < _largest(below))
+    largest = largest_ratio(jnp.result_type(below))
+    regular = (below > largest**-2) & (quotient < largest)
     inverse = jnp.where(regular, 1 / jnp.where(regular, below, 1), 0)
     return quotient, (tangents[0] - quotient * tangents[1]) * inverse  # JAX's own rule would square `below`
 

@@ -26,6 +26,10 @@ def _updated(x: Scalar, gain: Scalar, loss: Scalar, change: Scalar, dt: Scalar, 
     small = jnp.abs(z) < SERIES_WITHIN
     inverse = jnp.where(small, 1 - z / 2 + z * z / 12, z / jnp.expm1(jnp.where(small, 1, z)))  # Δt/φ
     published = (x * (inverse + dt * tau) + dt * gain) / (inverse + damping)
+    # That form stays positive under rounding. Its derivative is taken from this equal one, since at an equilibrium it
+    # would multiply a rounding error by the unbounded slope of f'/f.
+    plain = x + dt * rate / (inverse + damping)
+    published = jax.lax.stop_gradient(published) + (plain - jax.lax.stop_gradient(plain))
     # Near a nullcline: Δt·f + Δt²·f'/2, damped for long steps. It is of second order too, and does not divide by f.
     share = 1 / (1 + damping)
     taylor = dt * (rate + change * share / 2) / (damping + share)

@@ -15,9 +15,9 @@ from jaxnsfd.stability.constants import FEWEST_TRIALS, LONGEST_TOTAL, MOST_TOTAL
 from jaxnsfd.stability.multipliers import step_kernel
 
 
-def lost_totals(model: Model, method: Method) -> np.ndarray:
+def lost_totals(model: Model, method: Method, among: np.ndarray | None = None) -> np.ndarray:
     """The totals that the scheme does not keep. The step is tried, so that a user's own scheme is judged too."""
-    totals, space = totals_of(model), space_of(model)
+    totals, space = totals_of(model) if among is None else among, space_of(model)
     if not len(totals):
         return totals
     offsets = np.random.default_rng(1).uniform(*OFF_FACES, (FEWEST_TRIALS, len(space.scale)))
@@ -25,7 +25,8 @@ def lost_totals(model: Model, method: Method) -> np.ndarray:
     with np.errstate(all="ignore"):
         dts = 0.5 / np.abs(rates_at(model, states) / space.scale).max(axis=1)
         kernel = step_kernel(equations_for(model, method.scheme), method.scheme, False)
-        ends = kernel(method.values(model), states, method.scheme.size(dts, method.q, np), batch=FEWEST_TRIALS)
+        sizes = method.scheme.size(dts, method.q, np)
+        ends = kernel(method.values(model), states, sizes, np.zeros(len(states)), batch=FEWEST_TRIALS)
         drifts = np.abs((ends - states) @ totals.T) / ((np.abs(states) + np.abs(ends)) @ np.abs(totals.T))
     return totals[(drifts > SIGNIFICANT).any(axis=0)]
 

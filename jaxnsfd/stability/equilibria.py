@@ -85,11 +85,15 @@ def equilibria_in_box(model: Model) -> tuple[Equilibrium, ...]:
     )
 
 
-def _stepped(model: Model, method: Method, dt: float, root: Root) -> SteppedEquilibrium:
+def stepped_equilibrium(
+    model: Model, method: Method, dt: float, root: Root, count: int | None = None
+) -> SteppedEquilibrium:
+    """A total that the scheme does not keep adds a multiplier of 1. With a `count`, the others alone are judged."""
     jacobian = step_jacobians(model, method, root.state[None], np.array([dt]))[0]
     if not len(lost_totals(model, method)):
         jacobian = space_of(model).reduced(jacobian)
     multipliers = spectrum(jacobian)
+    multipliers = multipliers[np.sort(np.argsort(-np.abs(multipliers - 1))[:count])]
     doubt = EIGENVALUE_ERROR + 2 * dt * np.abs(root.eigenvalues[root.neutral].real).max(initial=0)
     stability = root.stability if model.kind == "map" else stability_of(growth(multipliers, True), doubt)
     terms = jury(jacobian) if len(jacobian) == 2 else None
@@ -98,4 +102,5 @@ def _stepped(model: Model, method: Method, dt: float, root: Root) -> SteppedEqui
 
 
 def stepped_equilibria(model: Model, method: Method, dt: float) -> tuple[SteppedEquilibrium, ...]:
-    return tuple(_stepped(model, method, dt, root) for root in roots_of(model) if is_inside(model, root.state))
+    inside = [root for root in roots_of(model) if is_inside(model, root.state)]
+    return tuple(stepped_equilibrium(model, method, dt, root) for root in inside)

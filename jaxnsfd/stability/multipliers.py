@@ -31,9 +31,9 @@ from jaxnsfd.tolerances import ROUNDING
 
 @probe(shared=1)
 def step_kernel(equations: Equations, scheme: Scheme, differentiated: bool) -> Callable[..., Any]:
-    def step(values: jax.Array, state: jax.Array, size: jax.Array) -> jax.Array:
+    def step(values: jax.Array, state: jax.Array, size: jax.Array, time: jax.Array) -> jax.Array:
         system = equations.system
-        return system.joined(built(equations, scheme)(system.vector(state), size, system.named(values), 0.0))
+        return system.joined(built(equations, scheme)(system.vector(state), size, system.named(values), time))
 
     return jax.jacfwd(step, 1) if differentiated else step
 
@@ -47,7 +47,7 @@ def step_jacobians(
     rows = ROWS if len(states.T) <= FEW_VARIABLES else FEW_JACOBIANS
 
     def at(places: np.ndarray) -> np.ndarray:
-        return kernel(method.values(model), places, sizes, batch=rows)
+        return kernel(method.values(model), places, sizes, np.zeros(len(places)), batch=rows)
 
     jacobians = at(states if method.scheme.smooth else np.where(states == 0, ONE_SIDED * space_of(model).scale, states))
     if np.isfinite(jacobians).all():
@@ -67,9 +67,11 @@ def _oscillating(multipliers: np.ndarray) -> np.ndarray:
     return negative.any(axis=1) & (np.maximum.accumulate(sizes.max(axis=1)) < WILD_MULTIPLIER)
 
 
-def _first_step(model: Model, method: Method, state: np.ndarray, is_bad: Callable[..., np.ndarray]) -> float:
+def first_bad_step(
+    model: Model, method: Method, state: np.ndarray, is_bad: Callable[..., np.ndarray] = _unstable
+) -> float:
     """The shortest step at which the multipliers of an equilibrium are bad, or infinity if none is found."""
-    rates = np.abs(np.linalg.eigvals(np.nan_to_num(linearised_at(model, state[None])[1][0])))
+    rates = np.abs(np.linalg.eigvals(space_of(model).reduced(np.nan_to_num(linearised_at(model, state[None])[1][0]))))
     dts = np.geomspace(SCANNED_STEPS[0] / rates.max(), SCANNED_STEPS[1] / rates.min(), FIRST_SCAN)
     for _ in range(1 + REFINEMENTS):
         jacobians = step_jacobians(model, method, np.tile(state, (len(dts), 1)), dts)
@@ -86,7 +88,7 @@ def step_limits(model: Model, method: Method, stable: list[np.ndarray]) -> tuple
     """The first step at which one of these equilibria loses stability, and at which a real multiplier is negative."""
 
     def least(is_bad: Callable[..., np.ndarray]) -> float | None:
-        first = min((_first_step(model, method, state, is_bad) for state in stable), default=np.inf)
+        first = min((first_bad_step(model, method, state, is_bad) for state in stable), default=np.inf)
         return first if np.isfinite(first) else None
 
     return least(_unstable), least(_oscillating)

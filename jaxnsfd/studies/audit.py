@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from jaxnsfd.basins.starts.region import settling
 from jaxnsfd.errors import InputError, SolverWarning, positive, printable
 from jaxnsfd.integrate.labels import UNDECIDED
 from jaxnsfd.jobs.constants import MOST_IN_MEMORY
+from jaxnsfd.jobs.folder import check_new_file, holds_text, write_text
 from jaxnsfd.jobs.progress import bar
 from jaxnsfd.jobs.runner import runner_for
 from jaxnsfd.models.model import Model, check_model, is_large, system_of
@@ -27,6 +29,7 @@ from jaxnsfd.stability.method import method_for, stays_positive
 from jaxnsfd.stability.multipliers import step_limits
 from jaxnsfd.stability.roots import is_inside, roots_at_hand
 from jaxnsfd.studies.constants import AUDIT_GRIDS, AUDIT_OCTAVES, LABELS_CHANGED, MOST_VALUES
+from jaxnsfd.studies.convergence import StepError, errors_latex, errors_text, step_errors
 from jaxnsfd.studies.maps.job import Job
 from jaxnsfd.studies.maps.record import solver_text
 from jaxnsfd.studies.maps.result import Basins
@@ -34,6 +37,7 @@ from jaxnsfd.studies.maps.series import series
 from jaxnsfd.text import Printed, percent, point, table
 
 NEVER = -1  # in a map of first failures
+ERRORS_FILE = "errors.tex"
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,12 +100,23 @@ class Audit(Printed):
     reference: Basins  # the differential equation's map
     schemes: tuple[SchemeAudit, ...]
     resumed: int | None = None
+    errors: tuple[StepError, ...] = ()  # from the default start, if they were asked for
+    errors_at: float | None = None
+    reference_error: float | None = None  # a bound on the error of the solution that they are measured against
+    _latex: str = field(default="", repr=False)
+
+    def latex(self) -> str:
+        """The table of errors and orders, as a LaTeX document."""
+        if not self.errors:
+            raise InputError("this audit has no table of errors. Give errors_at, the time at which they are taken.")
+        return self._latex
 
     def summary(self) -> dict[str, Any]:
         schemes = [{key: value for key, value in vars(s).items() if key != "first_wrong"} for s in self.schemes]
         head = {"model": self.model, "variables": self.reference.variables, "starts": self.reference.starts}
         resumed = {} if self.resumed is None else {"resumed": self.resumed}
-        return dict(plain(head | resumed | {"schemes": schemes, "reference": self.reference.summary()}))
+        errors = {key: getattr(self, key) for key in ("errors", "errors_at", "reference_error") if self.errors}
+        return dict(plain(head | resumed | {"schemes": schemes, "reference": self.reference.summary()} | errors))
 
     def __str__(self) -> str:
         truth = self.reference
@@ -109,7 +124,8 @@ class Audit(Printed):
         if truth.undecided:
             head += f", under which {percent(truth.undecided / truth.starts)} are undecided and are not compared"
         verdicts = "\n".join(f"{scheme.scheme}: {scheme.verdict}" for scheme in self.schemes)
-        return "\n\n".join([head, *map(str, self.schemes), verdicts])
+        errors = [errors_text(self.errors, self.errors_at, self.reference_error or 0)] if self.errors_at else []
+        return "\n\n".join([head, *map(str, self.schemes), *errors, verdicts])
 
 
 def _faults(step: StepAudit, reference: Basins, stable_below: float | None) -> list[str]:
@@ -173,6 +189,8 @@ def audit(
     dts: Sequence[float] | None = None,
     *,
     grid: int | None = None,
+    samples: int | None = None,
+    errors_at: float | None = None,
     q: float | None = None,
     max_steps: int | None = None,
     device: str | None = None,
@@ -184,6 +202,7 @@ def audit(
     """For each scheme and step, the shares of starts that go negative, diverge or end in the wrong basin.
 
     By default it tries euler, rk4 and, where it applies, nsfd, at seven steps around the model's fastest time.
+    `errors_at` adds the error at that time of the run from the default start, and the observed order.
 
     >>> from jaxnsfd import load_model
     >>> audit(load_model("logistic"), ["euler"], [0.5, 1.5]).schemes[0].largest_safe
@@ -192,9 +211,9 @@ def audit(
     check_model(model)
     if model.kind == "map":
         raise InputError("this model is a map, so it has no step size to audit. Use basins.")
-    starts = starts_for(model, AUDIT_GRIDS.get(len(model.box)) if grid is None else grid)
+    starts = starts_for(model, AUDIT_GRIDS.get(len(model.box)) if grid is None and samples is None else grid, samples)
     if starts.count > MOST_IN_MEMORY:
-        raise InputError(f"an audit compares at most {MOST_IN_MEMORY:,} starts. Use a smaller grid.")
+        raise InputError(f"an audit compares at most {MOST_IN_MEMORY:,} starts. Use a smaller grid, or fewer samples.")
     if schemes is None:
         schemes = ["euler", "rk4", *["nsfd"] * (stays_positive(model) or q is not None)]
     chosen: list[Any] = list(dict.fromkeys([schemes] if isinstance(schemes, str) or callable(schemes) else schemes))
@@ -209,6 +228,13 @@ def audit(
     if not methods or not 0 < len(steps) <= MOST_VALUES:
         raise InputError(f"an audit needs at least one scheme, and from 1 to {MOST_VALUES:,} steps.")
     solvers = [[Solver(s, dt, m.q, max_steps).checked(model) for dt in steps] for s, m in zip(chosen, methods)]
+    until = None if errors_at is None else positive("errors_at", errors_at)
+    errors, doubt, latex = tuple[StepError, ...](), None, ""
+    if until is not None:
+        errors, doubt = step_errors(model, list(zip(chosen, methods)), steps, until)
+        latex = errors_latex(model.name, model.start, {m.scheme.name: m.q for m in methods}, errors, until)
+        if out is not None and not holds_text(Path(out) / ERRORS_FILE, latex):
+            check_new_file(Path(out) / ERRORS_FILE, force)
     reference_job = Job(model, starts, Solver(max_steps=max_steps, tight=True).checked(model))
     identity = reference_job.identity() | {
         "schemes": [scheme_identity(model, scheme) for scheme in chosen],
@@ -228,8 +254,10 @@ def audit(
 
         reference = runs.map("reference", reference_job)
         audits = tuple(audit_scheme(settling(model), method, reference, maps(n)) for n, method in enumerate(methods))
-        result = Audit(model.name, reference, audits, runs.resumed)
+        result = Audit(model.name, reference, audits, runs.resumed, errors, until, doubt, latex)
         runs.finish(result.summary)
+        if out is not None and errors:
+            write_text(Path(out) / ERRORS_FILE, latex)
     for warning in reference.warnings:
         warnings.warn(f"The reference itself is in doubt. {warning}", SolverWarning, stacklevel=2)
     return result

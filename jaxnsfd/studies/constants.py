@@ -61,6 +61,10 @@ LABELS_CHANGED = 2 * LABEL_ERROR_RATE
 # An audit's default steps run from so many halvings of the model's fastest time to as many doublings, which brackets
 # the stability limits of the explicit schemes.
 AUDIT_OCTAVES = 3
+# An order is observed only from errors that are so many times the bound on the reference's own error.
+ORDER_MARGIN = 2
+# The schemes whose errors and orders fit the width of a page.
+SCHEMES_IN_A_TABLE = 3
 
 # The explorer.
 

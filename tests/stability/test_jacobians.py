@@ -54,3 +54,9 @@ def test_a_focus_limits_euler_but_has_no_real_multiplier():
     model = make_model({"x": "-x - 2*y", "y": "2*x - y"}, dict.fromkeys("xy", (-1, 1)))
     (euler,) = jaxnsfd.audit(model, ["euler"], [0.1, 0.5], grid=4).schemes
     assert (euler.stable_below, euler.monotone_below, euler.largest_safe) == (pytest.approx(0.4), None, 0.1)
+
+
+def test_the_multipliers_of_nsfd2_are_not_spoilt_by_rounding_at_an_equilibrium():
+    found = jaxnsfd.find_equilibria(jaxnsfd.load_model("limited_treatment"), scheme="nsfd2", dt=0.01)
+    for equilibrium in found.equilibria:
+        np.testing.assert_allclose(equilibrium.multipliers, np.exp(0.01 * equilibrium.eigenvalues), atol=5e-4)

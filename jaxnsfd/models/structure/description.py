@@ -3,14 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
-import sympy
-
-from jaxnsfd.models.formulas.evaluate import SHARE, SURPLUS, value_of
-from jaxnsfd.models.formulas.functions import OTHER, call, name_of
+from jaxnsfd.models.formulas.functions import OTHER
 from jaxnsfd.models.formulas.printing import formula
 from jaxnsfd.models.model import Model, check_model, equations_of, event_texts, network_of, system_of, with_system
 from jaxnsfd.models.network.system import NetworkSystem
 from jaxnsfd.models.space import why_negative
+from jaxnsfd.models.structure.choices import Choices
 from jaxnsfd.models.structure.totals import balance_of, total_text, totals_of
 from jaxnsfd.models.system import SymbolicSystem
 from jaxnsfd.records import plain
@@ -55,24 +53,6 @@ class Description(Printed):
         return "\n\n".join(parts)
 
 
-def _decided(model: Model, expression: sympy.Expr) -> sympy.Expr:
-    """The formula with the choices that depend on the parameters alone made for their present values."""
-
-    def decide(part: sympy.Expr) -> sympy.Expr:
-        if name_of(part) == SHARE:
-            return part.args[0] / part.args[1] if part.args[1] != 0 else sympy.S.Zero
-        if (
-            not {symbol.name for symbol in part.free_symbols}
-            <= model.parameters.keys() - system_of(model).arrays.keys()
-        ):
-            return call("max", part.args[0] - part.args[1], sympy.S.Zero) if name_of(part) == SURPLUS else part
-        if name_of(part) == SURPLUS:
-            return part.args[0] - part.args[1] if value_of(part, model.parameters) else sympy.S.Zero
-        return max(part.args, key=lambda argument: value_of(argument, model.parameters))
-
-    return expression.replace(lambda part: name_of(part) in ("max", SHARE, SURPLUS), decide)
-
-
 def describe(model: Model) -> Description:
     """The split of each equation into x' = gain − x·loss, the flows between variables, and the conserved totals.
 
@@ -84,12 +64,13 @@ def describe(model: Model) -> Description:
     system, gain, loss, flows = network_of(model) or system_of(model), {}, {}, []
     if model.kind != "map" and isinstance(system, SymbolicSystem | NetworkSystem) and system.has_split:
         signs, names = equations_of(model).signs, list(system.equations)
+        decided = Choices({name: x for name, x in model.parameters.items() if name not in system.arrays})
         for name, parts in zip(names, system.split_formulas(signs)):
-            gain[name], loss[name] = (formula(_decided(model, part)) for part in parts)
+            gain[name], loss[name] = (formula(decided(part)) for part in parts)
         for (i, j), flow in system.flow_formulas(
             signs, balance_of(model if system is system_of(model) else with_system(model, system))
         ).items():
-            if (rate := _decided(model, flow)) != 0:
+            if (rate := decided(flow)) != 0:
                 destination, origin = (None if k is None else names[k] for k in (i, j))
                 flows.append(Flow(f"{OTHER}({origin})" if i == j else origin, destination, formula(rate)))
     totals = tuple(total_text(model, weights) for weights in totals_of(model))
