@@ -29,7 +29,7 @@ MOST_MATHML_ELEMENTS = 10**6
 MOST_STATEMENTS = 20 * MOST_VARIABLES
 # The terms of an XPPAUT file once its functions and sums are written out. So many are counted in about a second, and
 # would take minutes to compile.
-MOST_WRITTEN_TERMS = 500_000
+MOST_WRITTEN_TERMS = 250_000
 # The files that one model includes or imports. Each is read whole.
 MOST_IMPORTS = 64
 # The seconds and the bytes of memory that libAntimony may take. It needs a few seconds and a tenth of that memory for

@@ -194,14 +194,16 @@ def test_the_translation_is_a_model_file(load, tmp_path):
         ("x'=x\nx(0)=2*3", "starts at 2", 2),
         ("x'=x\nx(0)= -2", "starts at 0", 0),
         ("x'=x\n# \\alpha\ninit x=1", "line 3 is part of a comment", 0),
+        ("a=2*b\nb=x+1\nx'=a", 'line 1: "a" reads "b" before line 2 .* stale', 2),
         ("x'=if(x>1+2)then(1)else(0)", "line 1: a comparison binds tighter", 1),
     ],
 )
-def test_a_surprise_of_xppauts_is_followed_with_a_warning(load, text, warning, rate):
+def test_a_surprise_of_xppauts_gets_a_warning(load, text, warning, rate):
     with pytest.warns(UserWarning, match=warning):
         assert rates(load(text)) == [rate]
 
 
+@pytest.mark.filterwarnings("ignore:.*stale")
 @pytest.mark.parametrize(
     ("line", "words"),
     {
@@ -234,7 +236,7 @@ def test_a_surprise_of_xppauts_is_followed_with_a_warning(load, text, warning, r
         "y'=f(1)\nf(u)=f(u)": "calls itself",
         "y'=1&not(x)": "brackets",
         "y'=1/0": "undefined",
-        "p=q\nq=x\ny'=p": "stale",
+        "p=p+1\ny'=p": "circular",
         "p=q\nq=2\ny(t+1)=p": "stale",
         "!p=x\ny'=p": "derived",
         "!p=q\n!q=p": "circular",

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from jaxnsfd.errors import InputError, quoted, unknown
@@ -48,32 +48,46 @@ def _aux(declared: Declarations, writer: Writer) -> dict[str, tuple[str, str]]:
     return found
 
 
-def _check_order(declared: Declarations, writer: Writer, used: Iterable[str]) -> None:
-    """Refuses what XPPAUT computes from stale values, if one of the `used` formulas depends on it.
+def _reads(writer: Writer, used: Iterable[str]) -> Iterator[tuple[str, str]]:
+    """Each fixed quantity and derived parameter on which the `used` formulas depend, with each key that it reads."""
+    pending, unseen = (
+        [key for text in used for key in writer.read_by(text)],
+        writer.declared.of(Kind.FIXED, Kind.DERIVED),
+    )
+    for key in pending:
+        for other in writer.read_by(writer.text_of(key)) if unseen.pop(key, None) else ():
+            pending.append(other)
+            yield key, other
 
-    XPPAUT computes derived parameters once, and fixed quantities in the order of the file at each evaluation.
+
+def _check_order(declared: Declarations, writer: Writer, used: Iterable[str]) -> None:
+    """XPPAUT computes derived parameters once, and fixed quantities in the order of the file at each evaluation.
+
+    So a fixed quantity from further down has the value of the evaluation before. In a map that is another model. In
+    differential equations it is an error of the size of the step, and ours is the trajectory to which XPPAUT's tends.
     """
     order = {key: place for place, key in enumerate(declared.of(Kind.FIXED))}
-    moving, iterated = {"t", *declared.of(Kind.VARIABLE, Kind.FIXED)}, is_map(declared)
-    pending, seen = [key for text in used for key in writer.read_by(text)], set[str]()
-    for key in pending:
-        if key in seen or key == "t" or (entry := declared.entries[key]).kind not in (Kind.FIXED, Kind.DERIVED):
-            continue
-        seen.add(key)
-        for other in writer.read_by(writer.text_of(key)):
-            pending.append(other)
-            name = quoted(writer.names.get(other, other))
-            if entry.kind is Kind.DERIVED and other in moving:
-                raise InputError(
-                    f"{entry.place}: the derived parameter {quoted(entry.name)} reads {name}, which is no parameter, "
-                    "and XPPAUT would not keep it up to date. Remove the !, which makes it a fixed quantity."
-                )
-            is_early = entry.kind is Kind.FIXED and order.get(other, -1) >= order[key]
-            if is_early and (iterated or not writer.constant(writer.text_of(other))):
-                raise InputError(
-                    f"{entry.place}: {quoted(entry.name)} reads {name} before {declared.entries[other].place} computes "
-                    "it, so XPPAUT would take a stale value. Define each fixed quantity above those that use it."
-                )
+    moving, stale = {"t", *declared.of(Kind.VARIABLE, Kind.FIXED)}, []
+    for key, other in _reads(writer, used):
+        entry, name = declared.entries[key], quoted(writer.names.get(other, other))
+        if entry.kind is Kind.DERIVED and other in moving:
+            raise InputError(
+                f"{entry.place}: the derived parameter {quoted(entry.name)} reads {name}, which is no parameter, "
+                "and XPPAUT would not keep it up to date. Remove the !, which makes it a fixed quantity."
+            )
+        if entry.kind is Kind.FIXED and order.get(other, -1) >= order[key]:
+            stale.append(
+                f"{entry.place}: {quoted(entry.name)} reads {name} before {declared.entries[other].place} computes it"
+            )
+    advice = "Define each fixed quantity above those that use it."
+    if stale and is_map(declared):
+        raise InputError(f"{stale[0]}, so XPPAUT would take the stale value of the step before. {advice}")
+    if stale:
+        warnings.warn(
+            f"{stale[0]}{f', and there are {len(stale) - 1} more such uses' * (len(stale) > 1)}. XPPAUT takes a stale "
+            f"value there, and jaxnsfd the present one, so the two agree only if XPPAUT's steps are small. {advice}",
+            stacklevel=1,
+        )
 
 
 def _tables(writer: Writer, starts: dict[str, Formula]) -> dict[str, dict[str, Any]]:

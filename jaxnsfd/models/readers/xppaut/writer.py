@@ -112,6 +112,7 @@ class Writer:
         """The value of a written formula at the file's parameters, unless it can change during a run."""
         if text not in self.constants:
             self.constants[text] = None  # a circle finds this
+            self._checked((text, ATOM), len(text))  # parsing a character takes about as long as writing a term
             values, parameters = dict[str, sympy.Expr](), frozenset[str]()
             for key in self.read_by(text):
                 kind = self.declared.entries[key].kind if key != "t" else Kind.VARIABLE
