@@ -22,6 +22,7 @@ import jaxnsfd
 
 FOLLOWED = 1e-3  # the largest error of a trajectory that follows XPPAUT's, as a share of each variable's size
 AGREED = FOLLOWED / 10  # between XPPAUT's two runs
+TOLERANCES = {"rtol": 1e-13, "atol": 1e-14}  # at the defaults, chaos could magnify our own error beyond XPPAUT's
 MAP_STEPS = 30  # a chaotic map that doubles a rounding error in each step is still right to seven digits
 ROWS, FEWEST_ROWS = 200, 20
 FEWEST_STEPS = 100  # between two rows
@@ -79,7 +80,7 @@ def compared(model: jaxnsfd.Model, text: str, variables: int) -> tuple[float, fl
         span = {"steps": len(truth) - 1}
     else:
         truth, spacing = converged(text, variables)
-        span = {"until": spacing * (len(truth) - 1), "points": len(truth)}
+        span = {"until": spacing * (len(truth) - 1), "points": len(truth), **TOLERANCES}
     if len(truth) < 2:
         return np.nan, 0
     rows = jaxnsfd.simulate(model, **span).states[:, :variables]
