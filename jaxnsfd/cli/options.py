@@ -59,7 +59,7 @@ def add_model(parser: ArgumentParser, box: bool = True) -> None:
     if box:
         parser.add_argument("--box", action="append", metavar="X=LOW:HIGH", help="the range of a variable's starts")
     parser.add_argument("--start", action="append", default=[], metavar="X=VALUE,…", help="starting values")
-    parser.add_argument("--amounts", action="store_true", help="SBML species as amounts, not concentrations")
+    parser.add_argument("--amounts", action="store_true", help="SBML or Antimony species as amounts, not concentrations")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 
 
