@@ -13,6 +13,7 @@ from .models.readers.load import load_model as load_model
 from .models.structure.description import describe as describe
 from .plots.audit import plot_audit as plot_audit
 from .plots.basins import plot_basins as plot_basins
+from .plots.bifurcations import plot_bifurcations as plot_bifurcations
 from .plots.explorer import explore as explore
 from .plots.fit import plot_fit as plot_fit
 from .plots.sweep import plot_sweep as plot_sweep
@@ -20,6 +21,7 @@ from .plots.trajectory import plot_trajectory as plot_trajectory
 from .stability.jacobian_check import check_jacobian as check_jacobian
 from .stability.method import step_map as step_map
 from .studies.audit import audit as audit
+from .studies.bifurcations.find import find_bifurcations as find_bifurcations
 from .studies.deriving.derive import derive as derive
 from .studies.ensemble import run_ensemble as run_ensemble
 from .studies.equilibria import find_equilibria as find_equilibria

@@ -2,6 +2,7 @@
 
 import math
 import sys
+import warnings
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -44,11 +45,25 @@ def _values(option: str, texts: Iterable[str]) -> dict[str, float]:
     return {name: number(option, text) for name, text in assignments(option, texts, "name=value").items()}
 
 
-def _bounds(text: str) -> tuple[float, float]:
+def bounds_in(option: str, text: str) -> tuple[float, float]:
     if text.count(":") != 1:
-        raise InputError(f"--box needs the form x=LOW:HIGH, not {quoted(text)}.")
+        raise InputError(f"{option} needs the form x=LOW:HIGH, not {quoted(text)}.")
     low, high = text.split(":")
-    return number("--box", low), number("--box", high)
+    return number(option, low), number(option, high)
+
+
+def varied(options: Namespace, form: str) -> list[tuple[str, str]]:
+    """The name in each --vary, and the text of its values."""
+    found = [(name.strip(), sign, values) for name, sign, values in (text.partition("=") for text in options.vary)]
+    names = [name for name, *_ in found]
+    for text, (name, sign, values) in zip(options.vary, found):
+        if not sign or "=" in values:
+            raise InputError(f"--vary needs the form {form}, once for each parameter, not {quoted(text)}.")
+        if names.count(name) > 1:
+            raise InputError(f"{quoted(name)} is varied twice. Give it in one --vary, or name another parameter.")
+    for name in assignments("--set", options.set, "name=value").keys() & names:
+        warnings.warn(f"--set has no effect on {quoted(name)}, which --vary changes.", stacklevel=1)
+    return [(name, values) for name, _, values in found]
 
 
 def add_model(parser: ArgumentParser, box: bool = True) -> None:
@@ -59,14 +74,16 @@ def add_model(parser: ArgumentParser, box: bool = True) -> None:
     if box:
         parser.add_argument("--box", action="append", metavar="X=LOW:HIGH", help="the range of a variable's starts")
     parser.add_argument("--start", action="append", default=[], metavar="X=VALUE,…", help="starting values")
-    parser.add_argument("--amounts", action="store_true", help="SBML or Antimony species as amounts, not concentrations")
+    parser.add_argument(
+        "--amounts", action="store_true", help="SBML or Antimony species as amounts, not concentrations"
+    )
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 
 
 def model_from(options: Namespace, uses_start: bool = False) -> "Model":
     """A command that makes no other use of the start refuses one for a variable that has a range."""
     ranges = assignments("--box", getattr(options, "box", None) or [], "x=LOW:HIGH")
-    box = {name: _bounds(text) for name, text in ranges.items()}
+    box = {name: bounds_in("--box", text) for name, text in ranges.items()}
     start = _values("--start", options.start)
     model = jaxnsfd.load_model(
         options.model, _values("--set", options.set), box=box, start=start, amounts=options.amounts

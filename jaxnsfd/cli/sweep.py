@@ -1,11 +1,9 @@
 """Map the basins at each value of one parameter or two, and follow the attractors."""
 
-import warnings
 from argparse import ArgumentParser, Namespace
 
 import jaxnsfd
-from jaxnsfd.cli.options import add_map, assignments, draw, map_from, model_from, series, show
-from jaxnsfd.errors import InputError, quoted
+from jaxnsfd.cli.options import add_map, draw, map_from, model_from, series, show, varied
 
 
 def add_options(parser: ArgumentParser) -> None:
@@ -19,17 +17,8 @@ def add_options(parser: ArgumentParser) -> None:
     )
 
 
-def _varied(text: str) -> tuple[str, list[float]]:
-    name, sign, values = text.partition("=")
-    if not sign or "=" in values:
-        raise InputError(f"--vary needs the form NAME=LOW:HIGH:COUNT, once for each parameter, not {quoted(text)}.")
-    return name.strip(), series("--vary", values)
-
-
 def run(options: Namespace) -> None:
-    names, values = zip(*map(_varied, options.vary))
-    for name in assignments("--set", options.set, "name=value").keys() & names:
-        warnings.warn(f"--set has no effect on {quoted(name)}, which --vary changes.", stacklevel=1)
+    names, values = zip(*((name, series("--vary", text)) for name, text in varied(options, "NAME=LOW:HIGH:COUNT")))
     sweep = jaxnsfd.sweep(model_from(options), names, values, **map_from(options))
     show(options, sweep)
     if options.out:

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from jaxnsfd.plots.bifurcations import draw_curves, legend_beside
 from jaxnsfd.plots.style import COLOURS, colour_of, literal
 from jaxnsfd.studies.sweeps.records import PlaneSweep, regime_text
 from jaxnsfd.telling import spread, telling
@@ -74,7 +75,7 @@ def draw_regimes(sweep: PlaneSweep, ax: Axes) -> None:
         }
         ax.plot(*np.transpose(doubtful), **style)
         handles.append(Line2D([], [], label="some starts undecided", **style))
-    ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False)
+    legend_beside(ax, [*handles, *(draw_curves(sweep.diagram, ax) if sweep.diagram else ())])
 
 
 def draw_label(sweep: PlaneSweep, ax: Axes, label: int, variable: str | None) -> None:

@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxnsfd.errors import InputError, listed, unknown
+from jaxnsfd.plots.bifurcations import draw_branches, legend_beside
 from jaxnsfd.plots.regimes import draw_label, draw_regimes, edges_around, regimes_figure, scale_for
 from jaxnsfd.plots.style import OTHERS, axes_or_new, colour_of, literal, new_figure, without_tex
 from jaxnsfd.studies.sweeps.records import PlaneSweep, Sweep
@@ -41,6 +42,7 @@ def _shares(sweep: Sweep, ax: Axes) -> None:
 
 def _positions(sweep: Sweep, ax: Axes, variable: str) -> None:
     column = sweep.runs[0].variables.index(variable)
+    is_drawn = bool(sweep.diagram and sweep.diagram.branches)
     for label in sweep.shares():
         found = [
             (v, *a.bounds[column])
@@ -52,7 +54,10 @@ def _positions(sweep: Sweep, ax: Axes, variable: str) -> None:
             values, low, high = np.array(sorted(found)).T
             ax.vlines(values, low, high, color=colour_of(label), alpha=0.6)
             for bound in (low, high):
-                ax.plot(values, bound, "o-", color=colour_of(label), markeredgecolor="0.2", markersize=5)
+                style = "o" if is_drawn else "o-"
+                ax.plot(values, bound, style, color=colour_of(label), markeredgecolor="0.2", markersize=5, zorder=3)
+    if sweep.diagram and is_drawn:
+        legend_beside(ax, draw_branches(sweep.diagram, ax, variable, ax.get_ylim()))
     ax.set_ylabel(f"{variable} on the attractor")
 
 
@@ -60,7 +65,7 @@ def _positions(sweep: Sweep, ax: Axes, variable: str) -> None:
 def plot_sweep(
     sweep: Sweep | PlaneSweep, ax: Axes | None = None, *, variable: str | None = None, label: int | None = None
 ) -> Axes:
-    """Draws the stacked shares or, given a `variable`, each attractor's range in it.
+    """Draws the stacked shares or, given a `variable`, each attractor's range in it over the bifurcation diagram.
 
     Over two parameters it draws the regimes or, given a `label`, that attractor's share or its place in a `variable`.
     """
@@ -92,5 +97,7 @@ def sweep_figure(sweep: Sweep | PlaneSweep) -> Figure:
     figure, axes = new_figure(8.4, 3 + 2.2 * len(variables), 1 + len(variables), sharex=True)
     for ax, variable in zip(axes, (None, *variables)):
         plot_sweep(sweep, ax, variable=variable).label_outer()
+    for legend in filter(None, (ax.get_legend() for ax in axes[2:])):  # the first of these panels has it already
+        legend.remove()
     figure.suptitle(literal(sweep.model))
     return figure

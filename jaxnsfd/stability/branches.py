@@ -20,7 +20,7 @@ from jaxnsfd.stability.constants import (
     SHORTEST_GRID_STEP,
     SIMPLE_ITERATIONS,
 )
-from jaxnsfd.stability.continuation import Corrected, Paths, StepSizes, continue_equilibria
+from jaxnsfd.stability.continuation import Corrected, Paths, StepSizes, continue_paths
 from jaxnsfd.stability.newton import CORRECTOR, Rule, equilibrium_equations, newton
 from jaxnsfd.stability.roots import cleared, guess_count, scale_at, wrapped_roots
 
@@ -198,4 +198,4 @@ class Branches:
             self._link(arrived)
             return onwards(1).joined(onwards(-1)) if under_way < GUESSES else onwards(1)
 
-        continue_equilibria(self._corrected, paths if len(paths.tags) else onwards(-1), SIZES, more)
+        continue_paths(self._corrected, paths if len(paths.tags) else onwards(-1), SIZES, more)

@@ -1,8 +1,8 @@
-"""Natural-parameter continuation of equilibria, with the parameter values as a batch axis.
+"""The one continuation loop, for a batch of paths: try a step, accept or reject it, and size the next.
 
-Each path takes one equilibrium along a straight line in the space of parameters. A step moves the parameters, a
-corrector finds the equilibrium there, and the next step is sized by how far that has moved. A path ends at a fold,
-where no step is short enough. What counts as the same equilibrium is the corrector's business.
+What a step is, and what counts as the same branch, is the corrector's business. In natural-parameter continuation, a
+path takes one equilibrium along a straight line in the space of parameters, and ends at a fold, where no step is short
+enough. In pseudo-arclength continuation (`bifurcations/arclength.py`), the path's parameter is the branch's length.
 """
 
 from collections.abc import Callable
@@ -19,6 +19,7 @@ class Corrected(NamedTuple):
     states: np.ndarray
     moves: np.ndarray  # from the state before, as shares of the scale
     signs: np.ndarray  # of a test function, such as the Jacobian's determinant; 0 where the corrector has failed
+    is_last: bool = False  # whether the paths end with this step, wherever they were bound
 
 
 # A corrector takes equilibria, the parameter values that they belong to, and the values at which they are wanted.
@@ -74,13 +75,13 @@ def _stepped(corrector: Corrector, paths: Paths, sizes: StepSizes) -> Paths:
         states=np.where(taken[:, None], found.states, paths.states),
         signs=np.where(taken, found.signs, paths.signs),
         crossed=paths.crossed | (crossing & taken),
-        done=np.where(taken, ahead, paths.done),
+        done=np.where(found.is_last, 1, np.where(taken, ahead, paths.done)),
         step=length * np.where(taken, np.minimum(factors, paths.growth), factors.clip(DEEPEST_CUT, STEP_SAFETY / 2)),
         growth=np.where(taken, 2, 1),
     )
 
 
-def continue_equilibria(
+def continue_paths(
     corrector: Corrector, paths: Paths, sizes: StepSizes, more: Callable[[Paths, int], Paths] | None = None
 ) -> Paths:
     """Those of the paths that reach their ends, with the equilibria there.

@@ -141,7 +141,7 @@ def examine(model: Model, state: np.ndarray, error: float) -> Root:
     )
 
 
-def _guesses(space: Space, count: int, generator: np.random.Generator, non_negative: bool) -> np.ndarray:
+def guesses_in(space: Space, count: int, generator: np.random.Generator, non_negative: bool) -> np.ndarray:
     """Guesses that are spread over the box, over its faces and edges, and over the decades near its lower faces."""
     ranged = space.high > space.low
     low = np.where(ranged, space.low, 0 if non_negative else space.low - GUESSING_RANGE * space.scale)
@@ -206,7 +206,7 @@ def roots_of(model: Model) -> tuple[Root, ...]:
     if space.held is not None and len(space.held.equilibria):
         _gather(model, roots, *solve(model, space.held.equilibria))
     if len(model.variables) > 2:  # plain guesses cover a line or a plane
-        guesses = _guesses(space, min(count, ROWS), np.random.default_rng(1), non_negative)
+        guesses = guesses_in(space, min(count, ROWS), np.random.default_rng(1), non_negative)
         _gather_from_flow(model, roots, guesses * (1 - SMALL_MOVE) + SMALL_MOVE * space.sample(len(guesses)))
     if switches := switch_count(model):  # each switch alone, and some together
         together = generator.random((FEWEST_TRIALS, switches)) < min(MOST_HELD, 2 / switches)
@@ -216,7 +216,7 @@ def roots_of(model: Model) -> tuple[Root, ...]:
             _gather(model, roots, *solve(model, states[np.isfinite(errors)]))
     for _ in range(MOST_ROUNDS):
         inside = sum(root.isolated and is_inside(model, root.state) for root in roots)
-        _gather(model, roots, *solve(model, _guesses(space, count, generator, non_negative)))
+        _gather(model, roots, *solve(model, guesses_in(space, count, generator, non_negative)))
         if inside == sum(root.isolated and is_inside(model, root.state) for root in roots):
             break
     return tuple(sorted(roots, key=lambda root: order_key(space, root.state)))

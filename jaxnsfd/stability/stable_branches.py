@@ -8,7 +8,7 @@ import numpy as np
 from jaxnsfd.models.model import Model
 from jaxnsfd.models.space import space_of
 from jaxnsfd.stability.constants import FIRST_SHARE, LONGEST_MOVE, SHORTEST_STEP
-from jaxnsfd.stability.continuation import Corrected, Paths, StepSizes, continue_equilibria
+from jaxnsfd.stability.continuation import Corrected, Paths, StepSizes, continue_paths
 from jaxnsfd.stability.newton import SEARCH, Rule
 from jaxnsfd.stability.roots import equilibrium_jacobians, examine, scale_at, solve
 from jaxnsfd.stability.spectra import growth, spectrum
@@ -65,6 +65,6 @@ def continue_stable(
     paths = Paths.starting(
         np.arange(count), np.zeros((count, 1)), np.ones((count, 1)), states, np.ones(count), FIRST_SHARE
     )
-    arrived = continue_equilibria(partial(_corrected, model_at, sizes, rule), paths, sizes)
+    arrived = continue_paths(partial(_corrected, model_at, sizes, rule), paths, sizes)
     ends[arrived.tags] = arrived.states
     return ends

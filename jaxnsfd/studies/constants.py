@@ -52,6 +52,8 @@ MOST_GRID_VARIABLES = 4
 MOST_SHARED = 2**20
 # The labels of a sweep that are stored or compared at once. They take a few megabytes, and are worth a file.
 LABELS_AT_ONCE = 2**22
+# The variables up to which a sweep also follows its bifurcations. Beyond them, that could cost more than its maps.
+MOST_IN_DIAGRAM = 16
 # The regimes in a sweep's table, which then fits a screen. It lists twice as many labels.
 MOST_REGIMES = 24
 # The default side of an audit's grid, by the number of variables. Each gives enough starts to show the share below.

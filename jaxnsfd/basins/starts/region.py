@@ -1,5 +1,6 @@
 """Where a study looks: a model's box as it is, that box within the totals, or all the states that have the totals."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 
@@ -11,7 +12,7 @@ from jaxnsfd.basins.starts.prelude import after_prelude, prelude_of
 from jaxnsfd.basins.starts.ranges import chosen_ranges
 from jaxnsfd.errors import LONGEST_DETAIL, InputError, listed, quoted
 from jaxnsfd.models.held import Held, pivots
-from jaxnsfd.models.model import Model, frame_of, holding, is_large, node_variables, system_of, unposed
+from jaxnsfd.models.model import Model, frame_of, holding, is_large, node_variables, system_of, unposed, with_system
 from jaxnsfd.models.probes import ROWS, rates_at
 from jaxnsfd.models.space import space_of
 from jaxnsfd.models.structure.simpler import absent_variables, on_face, unforced
@@ -148,6 +149,28 @@ def posed(model: Model, hold_totals: bool = False, may_grow: bool = False) -> Mo
         raise InputError(f"the equations are undefined at the start {point(held.start)}. Check it, or give --box.")
     low, high, equilibria = chosen_ranges(model, held, lambda *bounds: _boxed(model, held, *bounds), may_grow)
     return _boxed(model, replace(held, equilibria=equilibria), low, high)
+
+
+def searchable(model: Model) -> Model:
+    """The model with a box or a whole start, in which equilibria are isolated if that can be had.
+
+    With a box, each start has its own totals, and equilibria come in lines. So a model with totals and a default start
+    loses its box, and is held at that start's. With neither box nor start, the search begins around 1.
+    """
+    totals = [] if is_large(model) else totals_of(model)
+    if model.box and not (model.start and len(totals)):
+        return model
+    if len(totals) and not model.start:
+        raise InputError(
+            f"the model conserves {total_text(model, totals[0])[:LONGEST_DETAIL]}, and its equilibria depend on that "
+            f"total. Add [start], or give --start {model.variables[0]}=1."
+        )
+    filled = model.replace(start={name: int(not model.start) for name in model.variables if name not in model.start})
+    unboxed = with_system(filled, system_of(model), replace(frame_of(filled), box={}))
+    with suppress(InputError):  # totals cannot be held among negative states
+        if not model.box or len(_held(unboxed).weights):
+            return unboxed
+    return model
 
 
 def posed_within(model: Model, hold_totals: bool, others: list[Model]) -> Model:

@@ -32,7 +32,7 @@ def rotation_references(model: Model) -> np.ndarray:
     """For each variable, the first angle that rotates with it, or −1. The unjoined parts of a graph rotate apart."""
     system, period = system_of(model), space_of(model).period
     references = np.full(len(period), -1)
-    items = np.arange(len(period)) // (system.width or system.nodes)
+    items = np.arange(len(period)) // (system.width or system.nodes or 1)
     network = network_of(model)
     angles = (period > 0) & ~np.isin(items, list(network.in_events) if network else [])  # events are not probed
     for turned in (*((items == item) & angles for item in range(items[-1] + 1)), angles):

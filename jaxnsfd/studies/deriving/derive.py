@@ -14,13 +14,13 @@ import numpy as np
 import sympy
 
 from jaxnsfd.basins.starts.prelude import after_prelude
-from jaxnsfd.basins.starts.region import notes_on, posed
+from jaxnsfd.basins.starts.region import notes_on, posed, searchable
 from jaxnsfd.errors import InputError, SolverWarning, listed, positive
 from jaxnsfd.jobs.progress import activity
 from jaxnsfd.models.constants import MOST_WRITTEN_OUT_TO_SWITCH
 from jaxnsfd.models.formulas.closed_form import Formulas, size_of
 from jaxnsfd.models.formulas.parser import NAME
-from jaxnsfd.models.model import Model, check_model, frame_of, network_of, system_of, with_system
+from jaxnsfd.models.model import Model, check_model, network_of, system_of, with_system
 from jaxnsfd.models.network.form import as_plain_model
 from jaxnsfd.models.space import space_of, why_negative
 from jaxnsfd.models.structure.choices import Choices
@@ -76,18 +76,7 @@ def _autonomous(model: Model) -> Model | None:
     """The model whose equilibria are sought. Any totals are held at the default start's levels."""
     if system_of(unforced(lasting(model)[0])).uses_time:
         return None
-    has_totals = len(totals_of(model)) > 0
-    if not model.box and not model.start and has_totals:
-        raise InputError(
-            f"the model conserves {total_text(model, totals_of(model)[0])}, and its equilibria depend on that total. "
-            f"Add [start], or give --start {model.variables[0]}=1."
-        )
-    filled = model.replace(start={name: int(not model.start) for name in model.variables if name not in model.start})
-    if model.box and model.start and has_totals:
-        with suppress(InputError):  # totals cannot be held among negative states
-            unboxed = with_system(filled, system_of(model), replace(frame_of(filled), box={}))
-            return posed(unforced(after_prelude(unboxed)), may_grow=True)
-    return posed(unforced(after_prelude(model if model.box else filled)), may_grow=True)
+    return posed(unforced(after_prelude(searchable(model))), may_grow=True)
 
 
 def _totals(model: Model, method: Method) -> dict[str, bool]:

@@ -1,8 +1,8 @@
 """The records that a sweep comes back as."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -13,10 +13,13 @@ from jaxnsfd.basins.mapper import OTHERS
 from jaxnsfd.basins.verification.verdict import CONFIRMED
 from jaxnsfd.errors import InputError, printable, whole
 from jaxnsfd.integrate.labels import DIVERGED, INFEASIBLE, NON_FINITE, OTHER_ENDS, UNDECIDED
+from jaxnsfd.records import plain
+from jaxnsfd.studies.bifurcations.record import Diagram
 from jaxnsfd.studies.constants import LABELS_AT_ONCE, MOST_REGIMES
 from jaxnsfd.studies.maps.printing import witness_text
 from jaxnsfd.studies.maps.record import feasible, solver_text
 from jaxnsfd.studies.maps.result import Basins
+from jaxnsfd.studies.sweeps.changes import Change, change_of, comings_and_goings
 from jaxnsfd.telling import columns_text, spread, telling
 from jaxnsfd.text import Printed, percent, point, table
 from jaxnsfd.tolerances import SAME_STATE
@@ -47,6 +50,12 @@ def _misses_an_equilibrium(run: Basins) -> bool:
 class _Runs(Printed):
     model: str
     runs: tuple[Basins, ...]
+    _diagram_of: Callable[[Sequence[Basins]], Diagram | None] | None
+
+    @cached_property
+    def diagram(self) -> Diagram | None:
+        """The bifurcation diagram over the same ranges, if the model has one. It is computed when first asked for."""
+        return self._diagram_of(self.runs) if self._diagram_of else None
 
     def shares(self) -> dict[int, list[float]]:
         """For each label that occurs, its share of the starts in each run."""
@@ -130,18 +139,44 @@ class Sweep(_Runs):
     values: tuple[float, ...]
     runs: tuple[Basins, ...]
     resumed: int | None = None
+    _diagram_of: Callable[[Sequence[Basins]], Diagram | None] | None = field(default=None, repr=False)
 
     @cached_property
     def _tippings(self) -> list[dict[tuple[int, int], float] | None]:
         comparable = (n and has_same_starts(*self.runs[n - 1 : n + 1]) for n in range(len(self.runs)))
         return [self.tipping(n) if known else None for n, known in enumerate(comparable)]
 
+    @cached_property
+    def changes(self) -> tuple[Change, ...]:
+        """Where each attractor is born and lost, with the bifurcation at which that happens."""
+        return tuple(change_of(self.diagram, *found) for found in comings_and_goings(self.values, self.runs))
+
+    def _changes_text(self) -> str:
+        rows = [
+            [
+                x.label,
+                x.event,
+                f"{x.between[0]:.8g} and {x.between[1]:.8g}",
+                " ".join(filter(None, (x.criticality, x.kind))) or "none found",
+                "" if x.value is None else f"{x.value:.8g}",
+            ]
+            for x in self.changes
+        ]
+        header = ["label", "is", "between", "bifurcation", f"at {self.parameter}"]
+        return table(header, rows[: 2 * MOST_REGIMES], (0,)) + _more(len(rows) - 2 * MOST_REGIMES)
+
     def summary(self) -> dict[str, Any]:
         runs = [{"value": value} | run.summary() for value, run in zip(self.values, self.runs)]
         for run, shares in zip(runs[1:], self._tippings[1:]):
             run["tipping"] = shares and [{"from": a, "to": b, "share": share} for (a, b), share in shares.items()]
         resumed = {} if self.resumed is None else {"resumed": self.resumed}
-        return {"model": self.model, "parameter": self.parameter, **resumed, "runs": runs}
+        return {
+            "model": self.model,
+            "parameter": self.parameter,
+            **resumed,
+            "runs": runs,
+            "changes": plain(self.changes),
+        }
 
     def __str__(self) -> str:
         shares, places = self.shares(), [f"{value:.8g}" for value in self.values]
@@ -153,7 +188,8 @@ class Sweep(_Runs):
             rows.append(
                 [places[i], *(percent(share) if share else "" for share in cells), solver_text(run), run.verdict or ""]
             )
-        parts = table(header, rows, range(len(header) - 2)), self._key(self.parameter, places)
+        parts = [table(header, rows, range(len(header) - 2)), self._key(self.parameter, places)]
+        parts += [self._changes_text()] if self.changes else []
         return "\n\n".join([printable(self.model), *parts, *self._remarks(self.parameter, places)])
 
 
@@ -166,6 +202,7 @@ class PlaneSweep(_Runs):
     values: tuple[tuple[float, ...], ...]
     runs: tuple[Basins, ...]
     resumed: int | None = None
+    _diagram_of: Callable[[Sequence[Basins]], Diagram | None] | None = field(default=None, repr=False)
 
     def regimes(self) -> dict[Regime, list[int]]:
         """For each set of ends that occur together, the places of its runs. Undecided starts count if most are."""

@@ -35,6 +35,7 @@ from jaxnsfd.studies.constants import (
 from jaxnsfd.studies.maps.job import Job
 from jaxnsfd.studies.maps.result import Basins
 from jaxnsfd.studies.maps.series import PARTS, Series, series
+from jaxnsfd.studies.sweeps.changes import sweep_diagram
 from jaxnsfd.studies.sweeps.plane import Plane, Values
 from jaxnsfd.studies.sweeps.plane_store import write_plane
 from jaxnsfd.studies.sweeps.records import PlaneSweep, Sweep
@@ -185,6 +186,7 @@ def sweep(
             if is_line
             else _over_a_plane(axes, model_at, job_at, runs)
         )
+        result = replace(result, _diagram_of=partial(sweep_diagram, model, axes, jobs[0].solver))
         runs.finish(result.summary)
     _warn(list(axes), result.runs, settings)
     return result

@@ -18,6 +18,12 @@ from jaxnsfd.stability.constants import LONGEST_MOVE
 from jaxnsfd.studies.maps.result import Basins
 
 WITHIN_A_STEP = Nearness(LONGEST_MOVE, LONGEST_MOVE, same_zeros=True)  # one step of continuation
+MOTIONS = {"chaotic": "irregular", "aperiodic": "irregular", "torus": "quasiperiodic"}  # any other kind is regular
+
+
+def _of_one_motion(matches: Matches, before: Sequence[Found], after: Sequence[Found]) -> Matches:
+    """A cycle that turns into a torus or into chaos has become another attractor, however little it has moved."""
+    return {row: old for row, old in matches.items() if MOTIONS.get(after[row].kind) == MOTIONS.get(before[old].kind)}
 
 
 @dataclass
@@ -46,6 +52,7 @@ class Tracker:
         if frame_of(model).outcomes:  # which keep their order
             return list(range(len(found)))
         matches = match_attractors(space_of(model), self.living, found, None, self._change_to(value))
+        matches = _of_one_motion(matches, self.living, found)
         return [self.living[matches[n]].label if n in matches else next(fresh) for n in range(len(found))]
 
     def advance(self, value: float, attractors: Sequence[Attractor]) -> None:
@@ -66,7 +73,7 @@ def dynamics_of(basins: Basins, model: Model, solver: Solver) -> Dynamics:
 
 
 def _as_labels(matches: Matches, before: Sequence[Attractor], after: Sequence[Attractor]) -> dict[int, int]:
-    return {after[row].label: before[column].label for row, column in matches.items()}
+    return {after[row].label: before[column].label for row, column in _of_one_motion(matches, before, after).items()}
 
 
 def unmoved(space: Space, before: Sequence[Attractor], after: Sequence[Attractor]) -> dict[int, int]:

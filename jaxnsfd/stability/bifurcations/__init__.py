@@ -1,0 +1,1 @@
+"""Branches of equilibria, of cycles and of bifurcation points, by pseudo-arclength continuation."""

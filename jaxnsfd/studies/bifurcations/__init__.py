@@ -1,0 +1,1 @@
+"""Bifurcation diagrams with no guess."""
