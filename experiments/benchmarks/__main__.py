@@ -5,7 +5,18 @@ import subprocess
 import sys
 
 NAMES = ["everyday", "gallery", "phases", "equilibria", "oscillators", "published", "switches", "networks"]
-NAMES += ["chains", "scale", "devices", "ensemble", "patankar", "fitting", "sweeps", "exploring", "deriving"]
+NAMES += [
+    "chains",
+    "scale",
+    "devices",
+    "ensemble",
+    "patankar",
+    "fitting",
+    "sweeps",
+    "exploring",
+    "deriving",
+    "bifurcations",
+]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -102,6 +102,7 @@ def test_every_kernel_lowers_for_cuda(as_on_a_gpu, calls, doubles, monkeypatch):
             dt=0.1,
             q=1,
         )
+        jaxnsfd.find_bifurcations(logistic, {"r": (1, 2)})
         jaxnsfd.find_equilibria(make_model({"x": "-sign(x)"}, {"x": [-1, 1]}))
         for options in ({"scheme": "nsfd", "dts": 0.3}, {"scheme": "dopri5"}):
             jaxnsfd.run_ensemble(logistic, [[1.0]], until=1, **options)

@@ -176,7 +176,7 @@ def located(function: Callable[[Point], float], first: Point, last: Point) -> Ze
         return None
     low, high = map(function, ends)
     share = float(np.nan_to_num(np.float64(low) / (low - high), nan=0.5).clip(0, 1))
-    unknowns = ends[0].unknowns + share * (ends[1].unknowns - ends[0].unknowns)
+    unknowns = between(ends[0], ends[1], share, gap, gap)
     tangent = ends[0].tangent + share * (ends[1].tangent - ends[0].tangent)
     try:
         point = curve.examined(unknowns, tangent, curve.linearised(unknowns))
@@ -340,10 +340,11 @@ def traced(first: Point, budget: float) -> Trace:
 
 
 @np.errstate(all="ignore")
-def switched(point: Point, near: Point, generator: np.random.Generator, sign: float = 1) -> Point | None:
+def switched(point: Point, near: Point, generator: np.random.Generator, offsets: float = 1) -> Point | None:
     """A point of another branch that passes through a branch point. `near` lies just beside that, on its own branch.
 
-    The system is nearly singular there, so a random right-hand side gives a direction that leads off the branch.
+    The system is nearly singular there, so a random right-hand side gives a direction that leads off the branch. The
+    point lies so many `offsets` that way.
     """
     curve, weights = point.curve, point.curve.weights(point.unknowns)
     try:
@@ -351,7 +352,7 @@ def switched(point: Point, near: Point, generator: np.random.Generator, sign: fl
     except np.linalg.LinAlgError:
         return None
     return beside(
-        curve, point.unknowns, sign * way / length_of(way * weights), point if curve.has_multipliers else None
+        curve, point.unknowns, offsets * way / length_of(way * weights), point if curve.has_multipliers else None
     )
 
 
@@ -368,7 +369,9 @@ def beside(curve: Curve, unknowns: np.ndarray, way: np.ndarray, parent: Point | 
     """
     normal = way * curve.weights(unknowns) ** 2
     for offset in curve.lengths.offset * np.array(OFFSETS):
-        point = corrected(curve, unknowns + offset * way, normal, max(STALLED * offset / 2, curve.lengths.longest), way)
+        point = corrected(
+            curve, unknowns + offset * way, normal, max(STALLED * offset / 2, 2 * curve.lengths.longest), way
+        )
         if point and (parent is None or abs(_bounded_trace(point) - _bounded_trace(parent)) < SAME_SPECTRUM):
             return point
     return None

@@ -12,7 +12,7 @@ from jaxnsfd.stability.bifurcations.constants import DECADE, FAR, NEUTRAL, OF_PO
 from jaxnsfd.stability.bifurcations.cyclic import multipliers_of
 from jaxnsfd.stability.bifurcations.family import Family, Pair
 from jaxnsfd.stability.constants import ROOT_ERROR
-from jaxnsfd.tolerances import ROUNDING, TINY
+from jaxnsfd.tolerances import ROUNDING, SAME_ROOT, TINY
 
 
 @dataclass(frozen=True, eq=False)
@@ -253,6 +253,7 @@ class Points(Curve):
         """The states of the orbit, the share of its period that each stands for, and the period."""
         values = self.all_values(point.unknowns)
         states = self.family.states(self.coordinates(point.unknowns), values)
-        states = np.where(np.abs(states) < ROUNDING * self.family.space.scale, 0, states)
+        scale = self.family.space.scale  # where a branch ends on 0, it is interpolated
+        states = np.where((states < ROUNDING * scale) & (states > -SAME_ROOT * scale), 0, states)
         period = self.count * self.family.dt_at(values) if self.count > 1 else None
         return states, np.full(self.count, 1 / self.count), period

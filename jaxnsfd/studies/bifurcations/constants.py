@@ -34,6 +34,11 @@ SAME_POINT = 10
 # A Jacobian is singular if its smallest singular value is below this share of the largest, once its rows are scaled.
 SINGULAR = 1e-11
 
+# Where several eigenvalues vanish together, as under a symmetry, the branches that leave are too alike to be told apart
+# close by. They are begun so many offsets away, anything found within the first distance is taken for rounding, and a
+# branch that is stuck within the second has arrived.
+MULTIPLE_OFFSETS, BLURRED, ARRIVED = 50, 3e-3, 0.1
+
 # Limits, within which every diagram ends.
 
 # The period doublings that are followed in a row: of a map, and of a flow, whose mesh doubles each time.

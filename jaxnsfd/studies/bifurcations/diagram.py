@@ -72,7 +72,10 @@ def searched(family: Family, cycles: bool = True, known: tuple[list[Ends], list[
             random_rows(family, guess_count(family), np.random.default_rng(0)),
         )
         is_free = np.append(np.zeros(len(ends)), np.arange(len(guesses)) % 2)[:, None]
-        rows = equilibria_from(family, np.concatenate([ends, guesses]), is_free)[0]
+        rows, kept = equilibria_from(family, np.concatenate([ends, guesses]), is_free)
+        # Then come the most symmetric ones, since the branch points on them explain the ends of the others.
+        variety = (np.diff(np.sort(rows[:, :-1] / family.scale), axis=1) > SMALL_MOVE).sum(axis=1)
+        rows = rows[np.lexsort((variety, (kept >= len(ends)) & (variety > 0)))]
         rows = rows[regular(family, rows, notes)]
     search = Search(Points(Metric.around(family, rows[:, :-1])), with_cycles=cycles, notes=notes)
     search.add_equilibria(rows)

@@ -53,6 +53,11 @@ class Special:
         value = complex(self.point.spectrum[self.crossing.test])
         return complex(value.real, abs(value.imag))
 
+    @property
+    def multiplicity(self) -> int:
+        """The number of eigenvalues that cross here."""
+        return abs(self.crossing.zero.before.unstable - self.crossing.zero.after.unstable) if self.crossing else 1
+
     def newborn(self) -> tuple[np.ndarray, np.ndarray, float]:
         """The profile of the cycle that is born here."""
         states, shares, period = self.point.curve.profile(self.point)  # type: ignore[attr-defined]
@@ -172,11 +177,19 @@ class Search:
         if special.kind == BRANCH_POINT or (self.with_cycles and special.kind in (HOPF, DOUBLING)):
             self._waiting.append(special)
 
+    def _multiple_point_near(self, point: Point, reach: float, number: int) -> Special | None:
+        """A branch point of another branch at which several eigenvalues vanish, if there is one within reach."""
+        known = (x for x in self.specials if x.kind == BRANCH_POINT and x.multiplicity > 1 and x.branch != number)
+        return next((x for x in known if np.abs(x.features - features_of(point)).max() < reach), None)
+
     def _classify(self, crossing: Crossing, branch: Followed) -> None:
         point, number = crossing.zero.point, len(self.branches) - 1
+        if self._multiple_point_near(point, constants.BLURRED, number):
+            return
         if not crossing.zero.is_located:
             others = (x.values[0] for x, *cause in self.unresolved if cause == [UNLOCATED, number])
-            if all(abs(x - point.values[0]) > ROOT_ERROR * self.metric.scale[-1] for x in others):  # as along a canard
+            reach = SAME_POINT * self.equilibria.lengths.bracket / point.curve.weights(point.unknowns)[-1]
+            if all(abs(x - point.values[0]) > reach for x in others):  # a pair jumps together, and a canard is vertical
                 self.unresolved.append((point, UNLOCATED, number))
             if crossing.test < 0 and (turn := _turn(crossing)):  # of the crossings in that step, the fold is sure
                 self._add(Special(CYCLE_FOLD if branch.is_cycle else FOLD, turn, number))
@@ -187,8 +200,7 @@ class Search:
         least = DOUBLE_ROOT_ERROR if is_map else abs(value.real) + ROUNDING * np.abs(point.spectrum).max()
         if value.imag > least:
             special.kind = TORUS if is_map else HOPF
-            pairs = abs(crossing.zero.before.unstable - crossing.zero.after.unstable) // 2
-            if not branch.is_cycle and pairs <= 1:
+            if not branch.is_cycle and special.multiplicity <= 2:
                 critical = value if is_map else 1j * value.imag
                 special.criticality = criticality_at(self.metric, self.equilibria.row(point.unknowns), critical)
         elif is_map and value.real < 0:
@@ -201,7 +213,11 @@ class Search:
         """Looks at an end of a branch."""
         branch = self.branches[number]
         last, end = branch.points[-side], branch.ends[side]
-        if end in UNFINISHED:
+        if end == arclength.STUCK and (special := self._multiple_point_near(last, constants.ARRIVED, number)):
+            branch.ends[side] = BRANCH_POINT
+            if special.point.curve is last.curve:
+                branch.points.insert(len(branch.points) * side, special.point)
+        elif end in UNFINISHED:
             self.unresolved.append((last, UNFINISHED[end], number))
         elif end == arclength.HOMOCLINIC:
             self._add(self._homoclinic(last, number))
@@ -276,14 +292,14 @@ class Search:
     def _switch(self, special: Special) -> None:
         """Follows the other branches through a branch point."""
         assert special.crossing is not None
-        (point, before, after, _), generator, found = special.crossing.zero, np.random.default_rng(0), False
-        tries = 1 + constants.DIRECTIONS * (abs(before.unstable - after.unstable) - 1)
-        for sign in (1, -1) * max(tries, 1):
-            first = switched(point, before, np.random.default_rng(0) if tries <= 1 else generator, sign)
+        (point, before, *_), generator, found = special.crossing.zero, np.random.default_rng(0), False
+        more = constants.DIRECTIONS * (special.multiplicity - 1)
+        for offsets in (constants.MULTIPLE_OFFSETS,) * more if more > 0 else (1, -1):
+            first = switched(point, before, generator if more > 0 else np.random.default_rng(0), offsets)
             found |= first is not None
             if first and self._is_new(first, point.curve.lengths.offset / 20):
                 self.follow(first)
-        if not found:
+        if not found and more <= 0:
             self.unresolved.append((point, "the other branch through this branch point was not found.", special.branch))
 
     def _bear(self, special: Special) -> None:
