@@ -216,7 +216,7 @@ def test_a_jump_in_stability_at_a_corner_is_no_hopf_point():
     equations = {"x": "y + 0.01*abs(x - 0.3) - 0.003*x", "y": "p - x"}
     diagram = jaxnsfd.find_bifurcations(make_model(equations, PLANE, parameters={"p": 0}), {"p": (-1, 1)}, cycles=False)
     assert not diagram.bifurcations
-    assert [x.values[0] for x in diagram.unresolved] == pytest.approx([0.3], abs=1e-4)
+    assert {round(x.values[0], 3) for x in diagram.unresolved} == {0.3}  # The branch has a corner there too.
 
 
 def test_two_parameters_give_the_cusp():
