@@ -283,3 +283,25 @@ def test_the_command_prints_draws_and_replaces_nothing(cli, tmp_path):
 )
 def test_refusals_name_the_remedy(cli, options, word):
     assert word in cli("bifurcations", "logistic", *options, status=2).err
+
+
+@pytest.mark.parametrize("scheme", ["mpe", "mprk22", "wood"])
+def test_a_scheme_with_a_corner_at_zero_has_the_threshold_of_its_epidemic(scheme):
+    equations = {"S": "0.1 - b*S*I - 0.1*S", "I": "b*S*I - 0.5*I"}
+    model = make_model(equations, dict.fromkeys("SI", (0, 1)), parameters={"b": 1})
+    diagram = jaxnsfd.find_bifurcations(model, {"b": (0.1, 2)}, scheme=scheme, dt=0.5, cycles=False)
+    assert_points(diagram, [("branch_point", 0.5)], 1e-6)
+    assert len(diagram.branches) == 2 and not any("continuum" in note for note in diagram.notes)
+
+
+@pytest.mark.parametrize(("low", "is_mentioned"), [(0, True), (0.01, False)])
+def test_a_bifurcation_at_an_end_of_the_range_is_mentioned(low, is_mentioned):
+    diagram = diagram_of({"x": "p*x - x^3"}, {"x": [-2, 2]}, low, 1)
+    assert any("range ends" in note for note in diagram.notes) == is_mentioned
+
+
+def test_a_fold_at_a_hopf_point_is_not_lost():
+    equations = {"x": "p*x - y", "y": "x + p*y", "z": "p - z^2"}
+    model = make_model(equations, dict.fromkeys("xyz", (-2, 2)), parameters={"p": 0})
+    points = jaxnsfd.find_bifurcations(model, {"p": (-1, 1.2)}, cycles=False).bifurcations
+    assert [x.value for x in points if x.kind == "fold"] == pytest.approx([0], abs=1e-8)

@@ -307,3 +307,16 @@ def test_the_command_writes_its_files_and_keeps_a_title_as_text(cli, tmp_path):
     assert "--force" in cli(*arguments, status=2).err
     if shutil.which("pdflatex"):
         subprocess.run(["pdflatex", "-halt-on-error", "scheme.tex"], cwd=out, check=True, timeout=120)
+
+
+def test_an_infection_that_falls_far_between_outbreaks_is_not_taken_for_a_signed_variable():
+    equations = {"S": "n*(H - S) - B/(K + B)*S", "I": "B/(K + B)*S - 0.2*I", "B": "10*I - 0.33*B"}
+    model = make_model(equations, parameters={"n": 1e-4, "H": 1e4, "K": 1e6}, start={"S": 1e4, "I": 1, "B": 0})
+    assert jaxnsfd.derive(model, infected=["I", "B"]).r0.value == pytest.approx(1e4 * 10 / (1e6 * 0.2 * 0.33))
+
+
+def test_counts_of_cases_and_deaths_do_not_hide_the_reproduction_number():
+    new = "0.5*S*I/(S + I + R)"
+    equations = {"S": f"-{new}", "I": f"{new} - 0.12*I", "R": "0.1*I", "D": "0.02*I", "C": new}
+    model = make_model(equations, start={"S": 990, "I": 10, "R": 0, "D": 0, "C": 0})
+    assert jaxnsfd.derive(model, dt=0.5, infected=["I"]).r0.value == pytest.approx(0.5 / 0.12)

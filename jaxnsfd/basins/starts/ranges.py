@@ -1,6 +1,7 @@
 """Ranges for the variables of a model that has no box, from the run of its own start and from its equilibria."""
 
 from collections.abc import Callable
+from functools import cache
 from itertools import islice
 
 import numpy as np
@@ -31,6 +32,7 @@ from jaxnsfd.models.held import Held
 from jaxnsfd.models.model import Model, system_of
 from jaxnsfd.models.probes import ROWS, linearised_at, rates_at, value_at
 from jaxnsfd.models.space import space_of
+from jaxnsfd.models.structure.zeros import kept_non_negative
 from jaxnsfd.models.switching.latches import latches_of
 from jaxnsfd.models.system import SymbolicSystem
 from jaxnsfd.stability.method import method_for
@@ -41,6 +43,7 @@ from jaxnsfd.tolerances import ROUNDING, SAME_STATE
 def _own_run(model: Model, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The states that the start goes through, and for each variable whether it grows without bound."""
     unit, times, states = np.abs(start).max() or 1.0, [0.0], [start]
+    kept = cache(lambda: kept_non_negative(model, start))
     if model.kind == "map":
         dynamics = Dynamics(model, method_for(model, None, None), 1.0, absolute_time=True)
         piece = next(every_step(dynamics, start, RUN_STEPS))
@@ -49,7 +52,12 @@ def _own_run(model: Model, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         atol = ROUNDING * np.where(start != 0, np.abs(start), np.abs(start[start != 0]).min(initial=unit))
         run = islice(reference_steps(model, start, RUN_TIME, RUN_RTOL, atol), RUN_STEPS)
         steps = ((solver.t, solver.y.copy()) for solver in run)  # type: ignore[assignment]
+    peaks = np.abs(start)
     for time, state in steps:
+        # A population that falls below the tolerance may come back with the wrong sign. From there the run is false.
+        is_negative = state < -NOISE * (peaks := np.maximum(peaks, state)) - ROUNDING * unit
+        if is_negative.any() and kept()[is_negative].any():
+            break
         if not np.abs(state).max() < unit / DEEP:
             return np.array(states), ~(np.abs(state) < BOUND * unit)
         times.append(time)

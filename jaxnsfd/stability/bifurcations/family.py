@@ -202,12 +202,15 @@ class Family:
 
         `values` has a row for each, or one for all.
         """
-        states, size = self.states(coordinates, values), len(self.space.scale)
-        if self.method and not self.method.scheme.smooth:
-            states = np.where(states == 0, ONE_SIDED * self.space.scale, states)
+        states = given = self.states(coordinates, values)
+        size = len(self.space.scale)
+        if self.method and not self.method.scheme.smooth:  # it is continued past 0 by its slope from above
+            states = np.maximum(given, ONE_SIDED * self.space.scale)
         rows, call = self._one_row if len(states) == 1 else (np.empty((len(states), size + len(self.names) + 1)), None)
         rows[:, :size], rows[:, size:-1], rows[:, -1] = states, values, times
         results, jacobians = call() if call else self._kernel(self._values, rows, batch=rows_for(self.model, True))
+        if states is not given:
+            results = results + (jacobians[..., :size] @ (given - states)[..., None])[..., 0]
         if self.is_plain:
             return results.copy(), jacobians.copy()
         (_, there, back), slopes = self._axes, self._origins(np.atleast_2d(values))[1]

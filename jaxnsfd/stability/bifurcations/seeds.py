@@ -11,7 +11,7 @@ from jaxnsfd.stability.bifurcations.constants import FEWEST_INTERVALS, MESH_ROUN
 from jaxnsfd.stability.bifurcations.family import Family, Pair
 from jaxnsfd.stability.bifurcations.normal_forms import eigenvectors
 from jaxnsfd.stability.bifurcations.points import Metric
-from jaxnsfd.stability.constants import FEWEST_TRIALS, SIMPLE_CONVERGED
+from jaxnsfd.stability.constants import FEWEST_TRIALS, ROOT_ERROR, SIMPLE_CONVERGED
 from jaxnsfd.stability.newton import Rule, newton, plain_steps
 from jaxnsfd.stability.roots import guesses_in, is_inside
 from jaxnsfd.tolerances import ROUNDING, SAME_ROOT, TINY
@@ -63,6 +63,9 @@ def equilibria_from(family: Family, rows: np.ndarray, is_free: np.ndarray) -> Pa
 
     found, errors = newton(linearised, rows, scale, rule=ONTO_A_BRANCH, data=[is_free])
     kept = np.isfinite(errors) & ((family.low < found[:, size:]) & (found[:, size:] < family.high)).all(axis=1)
+    if family.method and kept.any():  # at 0, rounding can make a step's slope so huge that any state seems a root
+        rounded = np.where(np.abs(found[kept]) < SAME_ROOT * scale, 0, found[kept])
+        kept[kept] = (np.abs(linearised(rounded, is_free[kept])[0]) < ROOT_ERROR * scale).all(axis=1)
     if not kept.any():
         return found[:0], np.flatnonzero(kept)
     found[:, :size] = np.where(np.abs(found[:, :size]) < ROUNDING * family.scale, 0, found[:, :size])

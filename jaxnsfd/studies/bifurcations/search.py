@@ -29,6 +29,8 @@ UNFINISHED = {
     arclength.TOO_LONG: "the branch goes on, but has had all the work that one is allowed. Try a shorter range.",
 }
 UNLOCATED = "the stability changes, but no bifurcation could be located. The equations may have a corner there."
+AT_THE_END = "A bifurcation may lie exactly at {:g}, where the range ends. Widen the range to see it."
+SEVERAL_PAIRS = "Several pairs of eigenvalues cross together at {:g}. More cycles may be born there than are shown."
 
 
 @dataclass(eq=False)
@@ -96,6 +98,16 @@ def _turn(crossing: Crossing) -> Point | None:
     with np.errstate(all="ignore"):
         zero = located(lambda point: point.tangent[-1], crossing.first, crossing.last)
     return zero.point if zero and zero.is_located else None
+
+
+def _is_critical_at_end(points: list[Point]) -> bool:
+    """Whether a test function comes to 0 at the last of these points, or would within a few brackets."""
+    last, curve = points[-1], points[-1].curve
+    for before in points[-2::-1] if isinstance(curve, Points) else ():
+        if (span := length_of((last.unknowns - before.unknowns) * curve.weights(last.unknowns))) > curve.lengths.offset:
+            share = SAME_POINT * curve.lengths.bracket / span
+            return bool((np.abs(last.tests) < share * np.abs(before.tests))[before.signs != 0].any())
+    return False
 
 
 @dataclass(eq=False)
@@ -203,6 +215,10 @@ class Search:
             if not branch.is_cycle and special.multiplicity <= 2:
                 critical = value if is_map else 1j * value.imag
                 special.criticality = criticality_at(self.metric, self.equilibria.row(point.unknowns), critical)
+            elif not branch.is_cycle and not is_map:
+                self.notes[SEVERAL_PAIRS.format(point.values[0])] = None
+            if not branch.is_cycle and (turn := _turn(crossing)):  # a real eigenvalue may cross along with the pair
+                self._add(Special(FOLD, turn, number))
         elif is_map and value.real < 0:
             special.kind = DOUBLING
         elif fold := _is_fold(crossing):
@@ -219,6 +235,9 @@ class Search:
                 branch.points.insert(len(branch.points) * side, special.point)
         elif end in UNFINISHED:
             self.unresolved.append((last, UNFINISHED[end], number))
+        elif end == arclength.RANGE and _is_critical_at_end(branch.points[:: 2 * side - 1]):
+            bound = min((*last.curve.low, *last.curve.high), key=lambda x: abs(x - last.values[0]))
+            self.notes[AT_THE_END.format(bound)] = None
         elif end == arclength.HOMOCLINIC:
             self._add(self._homoclinic(last, number))
         elif end == arclength.BIFURCATION:

@@ -182,12 +182,14 @@ def _radius_formula(f: Matrix, v: Matrix, values: dict[str, float], variables: S
     return call("max", *radii) if len(radii) > 1 else radii[0] if radii else None
 
 
-def _on_a_line(disease: _Disease, formulas: Formulas | None) -> Formulas:
+def _on_a_line(disease: _Disease, rates: Formulas, formulas: Formulas | None) -> Formulas:
     """Of a line of disease-free states, the one that the default start has once its infected are taken out."""
     needed = {x for row in (*disease.f, *disease.v) for entry in row for x in entry.free_symbols}
     healthy = _without_disease(disease.model, disease.infected)
     healthy |= {x: ZERO for x in system_of(disease.model).symbols if x not in needed and x not in healthy}
     chosen = {x: substituted(formula, healthy) for x, formula in (formulas or {}).items()}
+    if healthy.keys() >= rates.keys() and all(substituted(rate, healthy) == 0 for rate in rates.values()):
+        chosen = {x: healthy[x] for x in rates}  # nothing moves there, whatever the parameters are
     if not chosen or any(not formula.free_symbols.isdisjoint(chosen) for formula in chosen.values()):
         raise InputError(
             "the model has a whole line of disease-free equilibria, and R0 depends on which is meant. "
@@ -205,8 +207,9 @@ def _check_conditions(disease: _Disease, state: np.ndarray) -> None:
     rounding, off_diagonal = TOLERANCE * np.abs(v).max(), v - np.diag(np.diag(v))
     if (f < 0).any() or (off_diagonal > rounding).any() or not (spectrum(v).real > rounding).all():
         raise InputError(
-            f"{names} have no next-generation matrix: without new infections they must empty, and none may lower "
-            "another. Name only the compartments that carry the infection in --infected."
+            f"there is no next-generation matrix for {names}: without new infections the compartments must empty, and "
+            "none may lower another. Name only those that carry the infection in --infected, and write infection and "
+            "recovery as separate terms."
         )
 
 
@@ -222,7 +225,7 @@ def next_generation(forms: ClosedForms, infected: list[sympy.Symbol]) -> Generat
         )
     state, formulas = roots[0].state, replace(forms, budget=budget).of(roots[0])
     if not roots[0].isolated:
-        formulas = _on_a_line(disease, formulas)
+        formulas = _on_a_line(disease, forms.rates, formulas)
         state = state_from(formulas, model.parameters)  # type: ignore[arg-type]
         notes.append(f"Of a line of disease-free equilibria, R0 is taken at {point(state)}, from the default start.")
     elif len(roots) > 1:

@@ -94,6 +94,8 @@ def _end_of_stability(branch: Branch, place: int, value: float, towards: float) 
     way = 1 if (branch.values[place + 1] - branch.values[place]) * (towards - value) > 0 else -1
     place += way > 0
     while branch.stable[place] and 0 <= place + way < len(branch.values):
+        if branch.kind != CYCLE and (branch.values[place + way] - branch.values[place]) * (towards - value) < 0:
+            break  # as at a pitchfork, whose other arm is stable too
         place += way
     return float(branch.values[place])
 
