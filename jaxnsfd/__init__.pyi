@@ -17,6 +17,7 @@ from .plots.bifurcations import plot_bifurcations as plot_bifurcations
 from .plots.explorer import explore as explore
 from .plots.fit import plot_fit as plot_fit
 from .plots.sweep import plot_sweep as plot_sweep
+from .plots.tipping import plot_tipping as plot_tipping
 from .plots.trajectory import plot_trajectory as plot_trajectory
 from .stability.jacobian_check import check_jacobian as check_jacobian
 from .stability.method import step_map as step_map
@@ -31,5 +32,7 @@ from .studies.maps.result import Basins as Basins
 from .studies.maps.store import load_basins as load_basins
 from .studies.simulate import simulate as simulate
 from .studies.sweeps.sweep import sweep as sweep
+from .studies.tipping.by_noise import tipping as tipping
+from .studies.tipping.critical import find_critical_values as find_critical_values
 
 __version__: str

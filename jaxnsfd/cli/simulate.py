@@ -18,6 +18,7 @@ def add_options(parser: ArgumentParser) -> None:
     parser.add_argument("--points", type=int, metavar="N", help="keep N evenly spaced rows, both ends included")
     add_tolerances(parser)
     parser.add_argument("--columns", metavar="A,B,…", help="variables, definitions or parameters to print")
+    parser.add_argument("--seed", type=int, metavar="S", help="draw a path with the model's noise")
     add_out(parser, "FILE", "write a .csv, or a picture as .png, .pdf or .svg")
 
 
@@ -30,7 +31,7 @@ def run(options: Namespace) -> None:
             raise InputError(f"--out must name a file that ends in one of {', '.join(SUFFIXES)}.")
         check_new_file(out, options.force)
     given = {name: getattr(options, name) for name in ("scheme", "dt", "q", "steps", "until", "points", "rtol", "atol")}
-    trajectory = jaxnsfd.simulate(model_from(options), columns=names(options.columns), **given)
+    trajectory = jaxnsfd.simulate(model_from(options), columns=names(options.columns), seed=options.seed, **given)
     if out and out.suffix.lower() == ".csv":
         with replacing(out) as draft, draft.open("w", encoding="utf-8", newline="") as file:
             trajectory.write_csv(file)

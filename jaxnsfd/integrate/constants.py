@@ -139,3 +139,10 @@ HOP = 10 * SMALLEST_RTOL
 STEPS_FOR_STAGES = 4
 # The states at which a population must be seen to die out. At a single one, its rate might vanish by chance.
 PROBED_STATES = 4
+
+# Noise.
+
+# The usual step, as a share of the fastest time scale. It leaves a bias of about 0.1% in a stationary variance.
+NOISY_STEP = 0.1
+# The steps after which a lane whose path has ended is refilled, and those in one call of XLA's kernel.
+NOISY_BURST, NOISY_XLA_STEPS = 8, 256

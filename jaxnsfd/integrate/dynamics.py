@@ -15,6 +15,7 @@ from jaxnsfd.errors import InputError
 from jaxnsfd.integrate.constants import ADAPTIVE_STEP_COST, BOUND, BURSTS, COSTLY_ORDER, MOST_VALUES, PRIME_BURSTS
 from jaxnsfd.integrate.devices import Placed
 from jaxnsfd.integrate.labels import table_of
+from jaxnsfd.integrate.noise.shaking import Shaker
 from jaxnsfd.models.model import Model, frame_of, is_large, places_of, system_of
 from jaxnsfd.models.rates import typical_rate
 from jaxnsfd.models.space import Space, space_of
@@ -133,10 +134,14 @@ class Program:
     scheme: Scheme
     angles: tuple[bool, ...]
     adaptive: bool = False
+    shaker: Shaker | None = None  # only for paths with noise
+
+    def time_at(self, numbers: Numbers, index: Scalar) -> Scalar:
+        is_read = self.equations.system.uses_time or (self.shaker and self.shaker.noise.uses_time)
+        return index % numbers.stride * numbers.dt if is_read else 0.0
 
     def step(self, numbers: Numbers, state: Vector, index: Scalar) -> Vector:
-        time = index % numbers.stride * numbers.dt if self.equations.system.uses_time else 0.0
-        return self.advance(numbers, state, numbers.size, time, numbers.dt)
+        return self.advance(numbers, state, numbers.size, self.time_at(numbers, index), numbers.dt)
 
     def advance(self, numbers: Numbers, state: Vector, size: Scalar, time: Scalar, dt: Scalar) -> Vector:
         system = self.equations.system
@@ -186,6 +191,7 @@ class Dynamics:
     # The batch axis: some parameters' values at each member. A start has the number of its member in a last column.
     members: Mapping[str, np.ndarray] = field(default_factory=dict)
     absolute_time: bool = False  # whether time runs on, as in a trajectory, or is the phase of a periodic forcing
+    shaker: Shaker | None = None  # only for paths with noise
 
     def at(self, rtol: float) -> "Dynamics":
         """These dynamics at another relative tolerance, with the absolute ones changed in proportion."""
@@ -246,7 +252,9 @@ class Dynamics:
         if self.kept.any():
             floored = np.flatnonzero((self.kept & undefined_below_zero(self.model)).reshape(-1, width).all(axis=1))
             equations = replace(equations, floored=frozenset(floored.tolist()))
-        return Program(equations, scheme, angles, self.control is not None)
+        if self.shaker:
+            equations = replace(equations, floored=self.shaker.kept)
+        return Program(equations, scheme, angles, self.control is not None, self.shaker)
 
     @cached_property
     def placed(self) -> Placed:
@@ -295,7 +303,7 @@ def fitted_step(model: Model, dt: float) -> float:
     if (period := model.forcing_period) is None:
         raise InputError(
             "the equations use t, but the model has no forcing_period, nor events with a common period. "
-            "Basins need periodic forcing: "
+            "Basins need a change that levels off, or else periodic forcing: "
             'put forcing_period = "2*pi", or whatever the period is, at the top of the file.'
         )
     if model.kind == "map" and period != round(period):

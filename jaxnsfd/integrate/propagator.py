@@ -17,7 +17,10 @@ from jaxnsfd.integrate.control import least_step
 from jaxnsfd.integrate.dynamics import Dynamics, Numbers, Program
 from jaxnsfd.integrate.labels import select
 from jaxnsfd.integrate.steps.attempt import Progress, Verdict, attempt, setting_out
+from jaxnsfd.integrate.noise.shaking import Shaker
+from jaxnsfd.models.switching.firing import fired_after_step
 from jaxnsfd.models.vector import Vector
+from jaxnsfd.schemes import ITERATE, built
 
 
 @dataclass(frozen=True)
@@ -72,9 +75,16 @@ class FixedSteps(Propagator):
     def init(self, numbers: Numbers, state: Vector, time: Any) -> Progress:
         return Progress(state, time, 0 * time + numbers.dt)
 
+    def advance(self, numbers: Numbers, state: Vector, memory: Any, size: Any, time: Any, dt: Any) -> tuple[Vector, Any]:
+        """The state and the memory after a step of any length."""
+        return self.program.advance(numbers, state, size, time, dt), memory
+
+    def _whole_step(self, numbers: Numbers, index: Any, _: Any, carry: tuple[Vector, Any]) -> tuple[Vector, Any]:
+        return self.advance(numbers, *carry, numbers.size, self.program.time_at(numbers, index), numbers.dt)
+
     def step(self, numbers: Numbers, now: Progress, index: Any, until: Any) -> tuple[Progress, Verdict]:
-        after = now._replace(state=self.program.step(numbers, now.state, index), time=(index + 1) * numbers.dt)
-        return after, Verdict(True, False, False, 0.0)
+        state, memory = self._whole_step(numbers, index, None, (now.state, now.memory))
+        return Progress(state, (index + 1) * numbers.dt, now.dt, memory), Verdict(True, False, False, 0.0)
 
     def running(self, numbers: Numbers, now: Progress, until: Any) -> Any:
         return now.time < until - numbers.dt / 2
@@ -88,24 +98,56 @@ class FixedSteps(Propagator):
         return jax.lax.fori_loop(0, count, body, carry)
 
     def take(self, numbers: Numbers, now: Progress, first: Any, count: Any, until: Any) -> Progress:
-        loop = BlockLoop(numbers.in_lanes, lambda numbers, index, _, state: self.program.step(numbers, state, index))
-        state = self.repeat(loop, None, now.state, first, count)
-        return now._replace(state=state, time=(first + count) * now.dt)
+        loop = BlockLoop(numbers.in_lanes, self._whole_step)
+        state, memory = self.repeat(loop, None, (now.state, now.memory), first, count)
+        return Progress(state, (first + count) * now.dt, now.dt, memory)
 
     def reach(self, numbers: Numbers, now: Progress, begin: Any, end: Any, most: Any) -> Progress:
         """The last step is shortened. That keeps all that the scheme keeps, as interpolation would not."""
 
-        def body(numbers: Numbers, index: Any, given: Any, state: Vector) -> Vector:
+        def body(numbers: Numbers, index: Any, given: Any, carry: tuple[Vector, Any]) -> tuple[Vector, Any]:
             begin, count, full, last_dt, last_size = given
             size, dt = select(index < full, (numbers.size, numbers.dt), (last_size, last_dt))
-            after = self.program.advance(numbers, state, size, begin + index * numbers.dt, dt)
-            return select(index < count, after, state)
+            after = self.advance(numbers, *carry, size, begin + index * numbers.dt, dt)
+            return select(index < count, after, carry)
 
         full, left = whole_steps(begin, end, (numbers.own or numbers).dt, jnp)
         count = full + (left > 0)
         given = begin, count, full, left, self.program.scheme.size(left, numbers.values[-1])
-        state = self.repeat(BlockLoop(numbers.in_lanes, body), given, now.state, 0, count.max())
-        return now._replace(state=state, time=jnp.broadcast_to(end, now.time.shape))
+        state, memory = self.repeat(BlockLoop(numbers.in_lanes, body), given, (now.state, now.memory), 0, count.max())
+        return Progress(state, jnp.broadcast_to(end, now.time.shape), now.dt, memory)
+
+
+class NoisySteps(FixedSteps):
+    """Strang's splitting: the noise for half a step, the scheme for a whole one, and the noise for the other half.
+
+    A map takes its step, and then its noise. The memory of a path is its stream of random numbers.
+    """
+
+    @property
+    def shaker(self) -> Shaker:
+        assert self.program.shaker is not None
+        return self.program.shaker
+
+    @property
+    def is_map(self) -> bool:
+        return self.program.scheme == ITERATE
+
+    def advance(self, numbers: Numbers, state: Vector, memory: Any, size: Any, time: Any, dt: Any) -> tuple[Vector, Any]:
+        program, shaker = self.program, self.shaker
+        parameters, step = shaker.system.named(numbers.values), built(program.equations, program.scheme)
+        *halves, stream = shaker.draws(processes := shaker.processes(state, parameters, time), memory)
+
+        def half(state: Vector, time: Any, draws: Any) -> Vector:
+            processes = shaker.processes(state, parameters, time)
+            if shaker.noise.is_stratonovich:
+                state = shaker.clipped(state + shaker.ito_drift(state, parameters, time, draws) * (dt / 2))
+            return shaker.shaken(state, processes, draws, dt / 2)
+
+        moved = shaker.clipped(step(state if self.is_map else half(state, time, halves[0]), size, parameters, time))
+        after = shaker.shaken(moved, processes, halves[0], dt) if self.is_map else half(moved, time + dt, halves[1])
+        after = fired_after_step(shaker.system, state, after, parameters, time, dt)
+        return program.wrapped(numbers, after) if self.is_map else after, stream
 
 
 class AdaptiveSteps(Propagator):
@@ -169,5 +211,7 @@ class StroboscopicSteps(AdaptiveSteps):
 
 def propagator_of(dynamics: Dynamics) -> Propagator:
     """The one place where the kind of step is chosen."""
+    if dynamics.shaker:
+        return NoisySteps(dynamics.program)
     kind = AdaptiveSteps if dynamics.runs_freely else FixedSteps if dynamics.control is None else StroboscopicSteps
     return kind(dynamics.program)

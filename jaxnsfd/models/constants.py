@@ -166,3 +166,12 @@ MOST_ROUNDS = 2**16
 # The times in a forcing period at which a function must give the same rates, to count as free of the time. A smooth
 # pulse that none of them meets is shorter than any solver's step would find.
 PROBED_PHASES = 4096
+
+# Ramps.
+
+# A ramp has levelled off once so small a share of its whole change is left.
+LEVEL = 1e-8
+# The powers of two at which the clock is stopped, and by which a ramp must have levelled off.
+LATE_POWERS = 100, 40
+# The times at which the equations are compared with their limit, in each doubling of the time.
+TIMES_IN_AN_OCTAVE = 16

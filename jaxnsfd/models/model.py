@@ -1,6 +1,7 @@
 """The Model record."""
 
 import math
+import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
@@ -25,6 +26,7 @@ from jaxnsfd.models.formulas.printing import formula
 from jaxnsfd.models.held import Held
 from jaxnsfd.models.network.system import NetworkSystem
 from jaxnsfd.models.network.written_out import WrittenOut
+from jaxnsfd.models.noise import FormulaNoise, Noise
 from jaxnsfd.models.system import Equations, SymbolicSystem, System
 from jaxnsfd.models.values import Value, at_nodes, changed, sign_of, value_text
 from jaxnsfd.text import Printed, table
@@ -43,6 +45,7 @@ class Frame:
     forcing_period: Quantity | None = None
     held: Held | None = None  # only on a model that a study has made for itself
     outcomes: Mapping[str, sympy.Expr] = field(default_factory=dict)  # conditions, by their names
+    noise: Noise | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -189,6 +192,7 @@ class Model(Printed):
         outcomes = [(name, formula(condition)) for name, condition in outcomes_as_written(self).items()]
         parts = [printable(self.name), *([str(system.graph)] if system.graph else []), table(header, rows)]
         for titles, found in (
+            (("noise", "multiplies its dW in"), _noise_texts(self)),
             (("event", "sets"), event_texts(self)),
             (("outcome", "once this holds for good"), outcomes),
         ):
@@ -229,6 +233,19 @@ def event_texts(model: Model) -> list[tuple[str, str]]:
             ", ".join(f"{names[i]} = {formula(value)}" for i, value in event.changes.items()),
         )
         for event in (network_of(model) or model._system).events
+    ]
+
+
+def _noise_texts(model: Model) -> list[tuple[str, str]]:
+    """The name of each Wiener process with its calculus, and its terms."""
+    if (noise := model._frame.noise) is None:
+        return []
+    calculus, names = "Stratonovich" if noise.is_stratonovich else "Itô", node_variables(model) or model.variables
+    if not isinstance(noise, FormulaNoise):
+        return [(calculus, "(a function)")]
+    return [
+        (f"{name}, {calculus}".removeprefix(", "), "; ".join(f"{names[i]}: {formula(x)}" for i, x in terms.items()))
+        for terms, _, name in noise.processes
     ]
 
 
@@ -274,6 +291,10 @@ def without_outcomes(model: Model) -> Model:
     return replace(model, _frame=replace(model._frame, outcomes={}))
 
 
+def without_noise(model: Model) -> Model:
+    return model if model._frame.noise is None else replace(model, _frame=replace(model._frame, noise=None))
+
+
 def unposed(model: Model) -> Model:
     """The model as the user gave it, with no totals held and no box chosen."""
     frame = model._frame
@@ -308,3 +329,10 @@ def equations_of(model: Model, either_sign: Collection[str] = ()) -> Equations:
 def check_model(model: object) -> None:
     if not isinstance(model, Model):
         raise InputError(f"expected a Model, not {quoted(model)}. Make one with load_model or function_model.")
+
+
+def check_deterministic(model: Model) -> None:
+    """Checks the model of a study that leaves any noise out, and says that it does."""
+    check_model(model)
+    if model._frame.noise is not None:
+        warnings.warn("the model's noise is left out here. For paths with it, use tipping, or simulate --seed.", stacklevel=3)

@@ -117,6 +117,15 @@ class System(ABC):
     def evaluator(self, state: Vector, parameters: Parameters, time: Scalar) -> Evaluator:
         return evaluator(self.switching, state, parameters, time)
 
+    def evaluator_with(self, sums: Any, state: Vector, parameters: Parameters, time: Scalar) -> Evaluator:
+        """An evaluator for formulas from outside the equations. In a network, they have `sums` of their own."""
+        return self.evaluator(state, parameters, time)
+
+    @property
+    def variable_formulas(self) -> dict[str, sympy.Expr]:
+        """What the name of each variable stands for in such a formula."""
+        return dict(zip(self.variables, self.symbols))
+
     @abstractmethod
     def rates_by(self, value: Evaluator, rows: Iterable[int]) -> dict[int, Scalar]:
         """Some of the rates, at the values and sides that the evaluator has."""

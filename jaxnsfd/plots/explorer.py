@@ -8,7 +8,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from jaxnsfd.errors import InputError
-from jaxnsfd.models.model import Model, check_model
+from jaxnsfd.models.model import Model, check_deterministic
 from jaxnsfd.plots.panels import Panels, window_size
 from jaxnsfd.plots.phase import NEEDS_BOTH_RANGES, check_phase_plane
 from jaxnsfd.plots.screen import live_figure
@@ -220,7 +220,7 @@ def explore(
     A script waits here until the window is closed. A notebook needs `%matplotlib widget`, from the package ipympl.
     An empty `figure` of your own is drawn on in place of a new window, and needs no display.
     """
-    check_model(model)
+    check_deterministic(model)
     check_phase_plane(model, nullclines, flow)
     sliders = sliders_for(model, vary)
     window = figure or live_figure(window_size(len(sliders)))

@@ -20,7 +20,7 @@ from jaxnsfd.jobs.constants import MOST_IN_MEMORY
 from jaxnsfd.jobs.folder import check_new_file, holds_text, write_text
 from jaxnsfd.jobs.progress import bar
 from jaxnsfd.jobs.runner import runner_for
-from jaxnsfd.models.model import Model, check_model, is_large, system_of
+from jaxnsfd.models.model import Model, check_deterministic, is_large, system_of
 from jaxnsfd.models.space import space_of
 from jaxnsfd.records import plain
 from jaxnsfd.schemes import SchemeChoice, scheme_identity, scheme_named
@@ -208,7 +208,7 @@ def audit(
     >>> audit(load_model("logistic"), ["euler"], [0.5, 1.5]).schemes[0].largest_safe
     0.5
     """
-    check_model(model)
+    check_deterministic(model)
     if model.kind == "map":
         raise InputError("this model is a map, so it has no step size to audit. Use basins.")
     starts = starts_for(model, AUDIT_GRIDS.get(len(model.box)) if grid is None and samples is None else grid, samples)

@@ -12,6 +12,8 @@ from jaxnsfd.integrate.control import control_for
 from jaxnsfd.integrate.devices import block_layout, devices_named, within_memory
 from jaxnsfd.integrate.dynamics import Dynamics, StepSizes
 from jaxnsfd.integrate.labels import rows_in
+from jaxnsfd.integrate.noise.dynamics import check_noisy, noisy_dynamics, noisy_method
+from jaxnsfd.integrate.noise.streams import streams
 from jaxnsfd.integrate.pool import in_order
 from jaxnsfd.integrate.propagator import whole_steps
 from jaxnsfd.integrate.recording.trajectory import (
@@ -25,7 +27,7 @@ from jaxnsfd.integrate.recording.trajectory import (
     runs_from,
 )
 from jaxnsfd.models.formulas.parser import plain_name
-from jaxnsfd.models.model import Model, check_model, places_of, system_of
+from jaxnsfd.models.model import Model, check_deterministic, check_model, places_of, system_of
 from jaxnsfd.schemes import SchemeChoice
 from jaxnsfd.stability.conservation import warn_of_lost_totals
 from jaxnsfd.stability.method import adaptive_scheme, method_for
@@ -92,6 +94,7 @@ def run_ensemble(
     rtol: float | None = None,
     atol: float | None = None,
     device: str | None = None,
+    seed: int | None = None,
 ) -> Ensemble:
     """Every start under every step size, for `steps` steps or to exactly the time `until`.
 
@@ -99,15 +102,21 @@ def run_ensemble(
     axis after dts. `points` adds an axis of evenly spaced rows after that, the start included. Other steps or
     values compile nothing. With `rtol` or `atol` each run adapts its steps, beginning with its dt, and one that cannot
     meet the tolerance is NaN. `dts` is 1 by default, but without it dopri5 and rodas4 adapt their steps.
+    With a `seed`, the runs are paths with the model's noise. A path's random numbers depend only on the seed and on the
+    row of its start, so repeat a start for more paths.
 
     >>> from jaxnsfd import load_model
     >>> run_ensemble(load_model("logistic", {"E": 2}), [[1.0]], [0.5, 1.0], scheme="euler", steps=1).states.tolist()
     [[[1.25], [1.5]]]
     """
-    check_model(model)
+    (check_deterministic if seed is None else check_model)(model)
+    if seed is not None:
+        check_noisy(model, rtol is not None or atol is not None)
+        if dts is None and model.kind != "map":
+            raise InputError("paths with noise take fixed steps. Give their size in dts.")
     if rtol is not None or atol is not None or (dts is None and steps is None):
         scheme = adaptive_scheme(model, scheme, q)
-    method, devices = method_for(model, scheme, q), devices_named(device)
+    method, devices = (method_for if seed is None else noisy_method)(model, scheme, q), devices_named(device)
     adaptive = rtol is not None or atol is not None or (dts is None and steps is None and bool(method.scheme.pair))
     starts, dts = _numbers("starts", starts, 2), _numbers("dts", 1.0 if dts is None else dts, 1)
     size = len(model.variables)
@@ -130,12 +139,15 @@ def run_ensemble(
     if math.prod(shape) * kept * size > MOST_IN_ENSEMBLE:
         raise InputError("the result would take over 2 GB. Ask for fewer points, or run the starts in several parts.")
 
-    control, end, rows, system = None, spans[0] * intervals, ROWS_AT_ONCE if points else 1, system_of(model)
+    control, end, rows = None, spans[0] * intervals, ROWS_AT_ONCE if points else 1
     places_of(model, varied)  # refuses a parameter that cannot vary by itself
     if adaptive:
         signed = [name for name, values in varied.items() if min(values.min(), model.parameters[name]) < 0]
         control = control_for(model, method.scheme, rtol, atol, dts.max(), end, starts.min(axis=0), signed)
     dynamics = Dynamics(model, method, 1.0, tuple(varied), control, members=varied, absolute_time=True)
+    if seed is not None:
+        dynamics, seed = noisy_dynamics(model, method, 1.0, starts, varied), whole("seed", seed, 0)
+    system = system_of(dynamics.model)
     layout = block_layout(devices[0].platform, size, bool(system.width), adaptive)
     batch = Batch(layout._replace(blocks=max(1, layout.blocks // rows)), rows)
     warn_of_lost_totals(model, method)
@@ -149,7 +161,8 @@ def run_ensemble(
         given = np.column_stack([starts[start], member]) if varied else starts.take(start, axis=0)
         given = after_start_events(dynamics, given, room)
         runs, out[:, 0] = runs_from(dynamics, given), given[:, :size]
-        runs = Runs(runs.now._replace(dt=first_steps[step]), runs.members, rows_in(sizes, step))
+        memory = runs.now.memory if seed is None else streams(seed, start, system.width)
+        runs = Runs(runs.now._replace(dt=first_steps[step], memory=memory), runs.members, rows_in(sizes, step))
         for piece in pieces(dynamics, runs, save_at, intervals, batch):
             out[:, row : row + len(piece.time)] = system.joined(piece.state).swapaxes(0, 1)
             row += len(piece.time)

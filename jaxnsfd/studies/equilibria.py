@@ -4,7 +4,7 @@ from jaxnsfd.basins.starts.prelude import after_prelude
 from jaxnsfd.basins.starts.region import notes_on, posed, totals_text
 from jaxnsfd.errors import InputError, positive
 from jaxnsfd.jobs.progress import activity
-from jaxnsfd.models.model import Model, check_model, is_large, is_switched, system_of
+from jaxnsfd.models.model import Model, check_deterministic, is_large, is_switched, system_of
 from jaxnsfd.models.structure.simpler import unforced
 from jaxnsfd.models.switching.lasting import lasting
 from jaxnsfd.schemes import MOST_DENSE, SchemeChoice
@@ -32,7 +32,7 @@ def find_equilibria(
     >>> [e.stability for e in find_equilibria(load_model("logistic")).equilibria]
     ['unstable', 'stable']
     """
-    check_model(model)
+    check_deterministic(model)
     if system_of(unforced(lasting(model)[0])).uses_time:
         raise InputError(
             "the equations or events use t, so they have no equilibria. basins finds their periodic responses."

@@ -24,11 +24,13 @@ from jaxnsfd.integrate.constants import (
 )
 from jaxnsfd.integrate.control import control_for
 from jaxnsfd.integrate.dynamics import Dynamics
+from jaxnsfd.integrate.noise.dynamics import check_noisy, dividing, noisy_dynamics, noisy_method, usual_step
+from jaxnsfd.integrate.noise.streams import streams
 from jaxnsfd.integrate.recording.single import Piece, every_step
 from jaxnsfd.integrate.recording.trajectory import after_start_events
 from jaxnsfd.integrate.reference.lsoda import reference_atol, reference_steps, start_rates
 from jaxnsfd.models.formulas.parser import plain_name
-from jaxnsfd.models.model import Model, check_model, is_large, is_switched, system_of
+from jaxnsfd.models.model import Model, check_deterministic, check_model, is_large, is_switched, system_of
 from jaxnsfd.models.probes import value_at
 from jaxnsfd.models.structure.zeros import kept_non_negative
 from jaxnsfd.models.system import SymbolicSystem
@@ -213,11 +215,13 @@ def simulate(
     rtol: float | None = None,
     atol: float | None = None,
     columns: Sequence[str] | None = None,
+    seed: int | None = None,
 ) -> Trajectory:
     """A trajectory of `steps` steps, or to exactly the time `until`: each step, or `points` evenly spaced rows.
 
     With neither scheme nor `dt`, the scheme is "reference", SciPy's LSODA at tight tolerances. With `rtol` or
     `atol`, any scheme adapts its steps, as dopri5 and rodas4 do without `dt`.
+    With a `seed`, it is a path with the model's noise. Its step is then shortened so that each row falls on one.
     `columns` may name variables, definitions and parameters.
     A run that blows up keeps its rows, and says so in `stopped`.
 
@@ -225,7 +229,7 @@ def simulate(
     >>> simulate(load_model("logistic", {"E": 2}), "euler", dt=0.5, steps=1).states.tolist()
     [[1.0], [1.25]]
     """
-    check_model(model)
+    (check_deterministic if seed is None else check_model)(model)
     if start is not None and not isinstance(start, Mapping):
         raise InputError(f'start must name its values, as in {{"{model.variables[0]}": 1}}.')
     model = model.replace(start=start) if start else model
@@ -238,6 +242,10 @@ def simulate(
     if adaptive and steps is not None:
         raise InputError("adaptive steps cannot be counted out beforehand. Give --until in place of --steps.")
     end = _end(model, None if adaptive else dt, steps, until, points)
+    if seed is not None:
+        check_noisy(model, adaptive or scheme == REFERENCE)
+        dt = dividing(dt or usual_step(model, state[None]), end / ((points or 2) - 1))
+        _end(model, dt, None, end, points)
     rows = points or (end / dt if dt and not adaptive else 0)
     if rows * (1 + max(len(state), len(formulas or ()))) > MOST_IN_TRAJECTORY:
         raise InputError(f"{rows:,.0f} rows are too many to hold. Keep fewer with --points, such as --points 10000.")
@@ -245,7 +253,12 @@ def simulate(
         raise InputError("the events set each other off for ever at t = 0, or give NaN. Check their conditions.")
     if not np.isfinite(start_rates(model, state)).all():
         raise InputError(f"the equations are undefined at the start {point(state)}. Check it, and the parameters.")
-    if scheme == REFERENCE or (scheme is None and dt is None and q is None):
+    if seed is not None and dt is not None:
+        check_domain(model, method := noisy_method(model, scheme, q), state[None])
+        name, q, dynamics = method.scheme.name, method.q, noisy_dynamics(model, method, dt, state[None])
+        stream = streams(whole("seed", seed, 0), np.arange(1), system_of(dynamics.model).width)
+        pieces = every_step(dynamics, state, end, stream)
+    elif scheme == REFERENCE or (scheme is None and dt is None and q is None):
         if dt is not None or q is not None:
             raise InputError("the reference solver chooses its own steps. Leave out dt and q, or name another scheme.")
         name = REFERENCE

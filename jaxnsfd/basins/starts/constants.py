@@ -76,6 +76,8 @@ CENTRE_STEP = 0.7
 PRELUDE_RTOL = 1e-3 * ACCURATE_RTOL
 # The explicit steps, at the limit of their stability, from which the stiff scheme costs less.
 STIFF_STEPS = 2000
+# A smooth ramp that lasts for more of the fastest time scales could use up the steps that a start is allowed.
+LONGEST_RAMP = 1e7
 
 # Ranges for a model that has no box
 

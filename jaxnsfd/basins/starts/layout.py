@@ -53,13 +53,13 @@ from jaxnsfd.basins.starts.polytope import Polytope
 from jaxnsfd.basins.starts.prelude import Prelude, prelude_of
 from jaxnsfd.errors import InputError, listed, whole
 from jaxnsfd.models.held import Held
-from jaxnsfd.models.model import Model, is_large
+from jaxnsfd.models.model import Model, is_large, system_of
 from jaxnsfd.models.space import space_of
+from jaxnsfd.randomness import scrambled, split_mix
 from jaxnsfd.tolerances import ROUNDING
 
 DEFAULT_GRIDS = {axes: int(DEFAULT_STARTS ** (1 / axes) + ROUNDING) for axes in range(2, MOST_DEFAULT_AXES + 1)}
 DEFAULT_GRIDS[1] = STARTS_ON_A_LINE
-GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 MOST_AXES = 32  # of a NumPy array, in some of its functions
 
 Index = Sequence[np.ndarray]  # one array of positions for each axis of the labels
@@ -193,6 +193,8 @@ class Starts(ABC):
                 "negative. Narrow the ranges with --box, raise the totals with --start, or leave out --hold-totals."
             )
         entering = states if self.prelude is None else self.prelude(states)
+        if self.prelude and not np.isfinite(entering).all(axis=1).any() and not system_of(self.prelude.model).events:
+            entering = states  # a ramp has tipped them all, and these show what else could have become of them
         if not len(rows := thinned(np.flatnonzero(np.isfinite(entering).all(axis=1)), wanted)):
             raise InputError(
                 "no start can be followed through the first switches and events. Look at one with simulate."
@@ -257,8 +259,8 @@ class Samples(Starts):
 
     def shares(self, variable: int, samples: np.ndarray) -> np.ndarray:
         """For each sample, a variable's place in its range, which is uniform between 0 and 1."""
-        stream = _scrambled(_scrambled(np.array([self.seed], np.uint64)) + np.uint64(variable))
-        return ((_scrambled(stream + samples.astype(np.uint64) * GOLDEN) >> 11) + 0.5) * 2.0**-53
+        stream = scrambled(scrambled(np.array([self.seed], np.uint64)) + np.uint64(variable))
+        return ((split_mix(stream, samples) >> 11) + 0.5) * 2.0**-53
 
     def _values(self, variable: int, axis: int, index: Index) -> np.ndarray:
         return self.low[variable] + self.shares(variable, index[0]) * (self.high[variable] - self.low[variable])
@@ -281,14 +283,6 @@ class SamplesWithTotals(Samples):
     @property
     def varying(self) -> np.ndarray:
         return self.high > self.low
-
-
-def _scrambled(counters: np.ndarray) -> np.ndarray:
-    """SplitMix64's output function. Unlike a stateful generator, it gives any sample without those before it."""
-    bits = counters + GOLDEN
-    bits = (bits ^ (bits >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> 27)) * np.uint64(0x94D049BB133111EB)
-    return bits ^ (bits >> 31)
 
 
 def default_samples(variables: int) -> int:

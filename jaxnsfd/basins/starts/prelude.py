@@ -1,12 +1,13 @@
-"""The prelude: switches and events at single times, through which starts are run before they settle."""
+"""The prelude: ramps, and switches and events at single times, through which starts are run before they settle."""
 
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 
 from jaxnsfd.basins.solvers.time_scales import fastest_rate
-from jaxnsfd.basins.starts.constants import PRELUDE_RTOL, STIFF_STEPS
+from jaxnsfd.basins.starts.constants import LONGEST_RAMP, PRELUDE_RTOL, STIFF_STEPS
 from jaxnsfd.compiling.kernels import current_device
 from jaxnsfd.errors import InputError
 from jaxnsfd.integrate.constants import FIRST_STEP, SAME_TIME
@@ -14,9 +15,10 @@ from jaxnsfd.integrate.control import control_for
 from jaxnsfd.integrate.devices import block_layout, within_memory
 from jaxnsfd.integrate.dynamics import Dynamics
 from jaxnsfd.integrate.recording.trajectory import Batch, EverySpan, after_start_events, runs_from, states_after
-from jaxnsfd.models.model import Model, system_of
+from jaxnsfd.models.model import Model, is_switched, system_of
 from jaxnsfd.models.space import space_of
 from jaxnsfd.models.switching.lasting import lasting
+from jaxnsfd.models.switching.ramps import centres_of, ramp_of
 from jaxnsfd.stability.method import method_for
 
 
@@ -25,6 +27,7 @@ class Prelude:
     model: Model
     until: float
     scheme: str
+    stops: tuple[float, ...]  # the times on which a step must land, so as not to jump over a smooth pulse
 
     def __call__(self, starts: np.ndarray) -> np.ndarray:
         """The states after the prelude. NaN stays so, and a start that cannot be followed becomes infinite."""
@@ -40,8 +43,11 @@ class Prelude:
         control = control_for(model, method.scheme, PRELUDE_RTOL, None, FIRST_STEP * until, until, starts.min(axis=0))
         dynamics = Dynamics(model, method, 1.0, control=control, absolute_time=True)
         layout = block_layout(current_device().platform, starts.shape[1], bool(system_of(model).width), True)
-        runs = runs_from(dynamics, after_start_events(dynamics, starts, layout.room))
-        return states_after(dynamics, runs, EverySpan(until), Batch(layout, 1))
+        states = after_start_events(dynamics, starts, layout.room)
+        for begin, end in pairwise((0.0, *self.stops, until)):
+            runs = runs_from(dynamics, states, begin)
+            states = states_after(dynamics, runs, EverySpan(end - begin, begin), Batch(layout, 1))
+        return states
 
 
 @lru_cache(maxsize=64)
@@ -56,7 +62,13 @@ def prelude_of(model: Model) -> Prelude | None:
         if period
         else last * (1 + SAME_TIME) + SAME_TIME / rate
     )
-    return Prelude(model, float(until), "rodas4" if rate * until > STIFF_STEPS else "dopri5")
+    stops = () if is_switched(model) and not ramp_of(model) else tuple(x for x in centres_of(model) if x < until)
+    if not is_switched(model) and rate * until > LONGEST_RAMP:
+        raise InputError(
+            f"the equations level off only at t = {until:.3g}, which is too long to follow. Let the change end sooner, "
+            "as by writing min(t, 1000) for t."
+        )
+    return Prelude(model, float(until), "rodas4" if rate * until > STIFF_STEPS else "dopri5", stops)
 
 
 def after_prelude(model: Model) -> Model:
@@ -68,5 +80,7 @@ def after_prelude(model: Model) -> Model:
         [model.start.get(name, middle) for name, middle in zip(model.variables, (space.low + space.high) / 2)]
     )
     if not np.isfinite(end := prelude(start[None])[0]).all():
+        if model.box and not system_of(model).events:  # a ramp has tipped it, and the box says where to look
+            return lasting(model)[0]
         raise InputError(f"the default start cannot be followed to t = {prelude.until:g}. Look at it with simulate.")
     return lasting(model)[0].replace(start=dict(zip(model.variables, end.tolist())))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,11 +52,15 @@ def _between(dynamics: Dynamics, piece: Piece, times: np.ndarray) -> np.ndarray:
     return states
 
 
-def every_step(dynamics: Dynamics, start: np.ndarray, until: float) -> Iterator[Piece]:
-    """The last step is shortened to end exactly at `until`. The pieces end early if the tolerance cannot be met."""
+def every_step(dynamics: Dynamics, start: np.ndarray, until: float, memory: Any = None) -> Iterator[Piece]:
+    """The last step is shortened to end exactly at `until`. The pieces end early if the tolerance cannot be met.
+
+    A path with noise has a `memory` to begin with, and no states between its steps.
+    """
     steps, left = (MOST_ATTEMPTS, 0) if dynamics.runs_freely else whole_steps(0, np.float64(until), dynamics.dt)
     system, propagator, between = system_of(dynamics.model), propagator_of(dynamics), partial(_between, dynamics)
     piece, runs = Piece(np.zeros(1), start[None], between), runs_from(dynamics, start[None])
+    runs = runs if memory is None else runs._replace(now=runs.now._replace(memory=memory))
     for rows in pieces(dynamics, runs, EachStep(until), int(steps), single_batch(dynamics)):
         times = np.append(piece.times[-1], rows.time)
         states = np.concatenate([piece.states[-1:], system.joined(rows.state)[:, 0]])

@@ -9,6 +9,7 @@ import sympy
 
 from jaxnsfd.errors import InputError
 from jaxnsfd.models.formulas.evaluate import Evaluator
+from jaxnsfd.models.formulas.functions import ENTRY, call
 from jaxnsfd.models.formulas.parser import TIME
 from jaxnsfd.models.network.graph import Graph
 from jaxnsfd.models.network.structure import Structure, structure_of
@@ -64,12 +65,17 @@ class NetworkSystem(System):
         sums = {symbol: change(called) for symbol, called in self.sums.items()}
         return replace(self, equations=equations, sums=sums, events=events)
 
-    def _with_sums(self, sums: Sums, state: Vector, parameters: Parameters, time: Scalar) -> Evaluator:
-        """An evaluator that also knows the sums into which the gains and losses are taken apart."""
+    def evaluator_with(self, sums: Sums, state: Vector, parameters: Parameters, time: Scalar) -> Evaluator:
         plain = self.evaluator(state, parameters, time)
         value = NetworkEvaluator(plain.known, plain.varying, plain.dtype, sums, self.graph)
         value.stand_ins = plain.stand_ins
         return value
+
+    @cached_property
+    def variable_formulas(self) -> dict[str, sympy.Expr]:
+        own = {name: sympy.Symbol(name) for name in self.equations}
+        nodes = list(map(sympy.Integer, range(self.graph.size)))
+        return own | {f"{name}_{node}": call(ENTRY, symbol, node) for name, symbol in own.items() for node in nodes}
 
     def _everywhere(self, values: Iterable[Scalar]) -> Vector:
         return Vector(jnp.broadcast_to(x, self.width) for x in values)
@@ -99,7 +105,7 @@ class NetworkSystem(System):
         gains, losses = zip(*structure.split())
 
         def evaluate(state: Vector, parameters: Parameters, time: Scalar) -> tuple[Vector, Vector]:
-            value = self._with_sums(structure.sums, state, parameters, time)
+            value = self.evaluator_with(structure.sums, state, parameters, time)
             return self._everywhere(map(value, gains)), self._everywhere(map(value, losses))
 
         return evaluate
@@ -117,7 +123,7 @@ class NetworkSystem(System):
         (local, brought), ends = structure.flows(balance), graph.ends()
 
         def evaluate(state: Vector, parameters: Parameters, time: Scalar) -> Flows:
-            value = self._with_sums(structure.sums, state, parameters, time)
+            value = self.evaluator_with(structure.sums, state, parameters, time)
             flows: Flows = dict(zip(local, self._everywhere(map(value, local.values()))))
             for i, formula in brought.items():
                 along, lost = along_edges(formula, value, graph), flows.get((None, i), 0)

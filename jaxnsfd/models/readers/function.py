@@ -5,6 +5,7 @@ import inspect
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -16,9 +17,10 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 from jaxnsfd.errors import InputError, listed, quoted
 from jaxnsfd.models.constants import MOST_APART
 from jaxnsfd.models.formulas.evaluate import WHOLE, Evaluator
-from jaxnsfd.models.formulas.functions import call
+from jaxnsfd.models.formulas.functions import ENTRY, call
 from jaxnsfd.models.formulas.parser import NAME, TIME, plain_name
 from jaxnsfd.models.model import Frame, Model, bounds_of
+from jaxnsfd.models.noise import Noise, Process, is_stratonovich
 from jaxnsfd.models.readers.entries import expression_of, read_events, within
 from jaxnsfd.models.switching.event import Event
 from jaxnsfd.models.system import Arrays, Split, System
@@ -50,6 +52,7 @@ class FunctionSystem(System):
     events: tuple[Event, ...] = ()
     hides_switches: bool = False
     arrays: Arrays = field(default_factory=dict)
+    time: sympy.Expr = TIME  # that it is given
 
     @property
     def width(self) -> int:
@@ -74,13 +77,18 @@ class FunctionSystem(System):
             n: value(x).astype(np.int32) if self.arrays.get(n, (0, 0))[1] else value(x) for n, x in formulas.items()
         }
         state = value(STATE) if self.width else Vector(map(value, self.symbols)).stacked()
-        return _apply(function, state, given, value(TIME))
+        return _apply(function, state, given, value(self.time))
 
     def evaluator(self, state: Vector, parameters: Parameters, time: Scalar) -> Evaluator:
         if not self.width:
             return super().evaluator(state, parameters, time)
         values = {sympy.Symbol(name): x for name, x in parameters.items()} | {STATE: state[0], TIME: time}
         return Evaluator(values, frozenset({STATE}), jnp.result_type(state[0]))
+
+    @cached_property
+    def variable_formulas(self) -> dict[str, sympy.Expr]:
+        entries = (call(ENTRY, STATE, sympy.Integer(i)) for i in range(self.width))
+        return dict(zip(self.variables, entries if self.width else self.symbols))
 
     def _vector(self, values: Any, dtype: Any) -> Vector:
         parts = [values] if self.width else values if isinstance(values, list | tuple) else jnp.atleast_1d(values)
@@ -103,6 +111,28 @@ class FunctionSystem(System):
         return evaluate
 
 
+@dataclass(frozen=True, eq=False)
+class FunctionNoise(Noise):
+    function: Callable[..., Any]
+    takes_time: bool
+
+    @property
+    def uses_time(self) -> bool:
+        return self.takes_time
+
+    def at(self, system: System, state: Vector, parameters: Parameters, time: Scalar) -> list[Process]:
+        assert isinstance(system, FunctionSystem)
+        value = system.evaluator(state, parameters, time)
+        found = jnp.atleast_1d(jnp.asarray(system._called(self.function, value), value.dtype))
+        if found.ndim == 2:
+            return [Process(dict(enumerate(system.vector(column))), False) for column in found.T]
+        return [Process({i: term}, True) for i, term in enumerate(system.vector(found))]
+
+
+def _reads_time(jaxpr: Jaxpr) -> bool:
+    return any(used is jaxpr.invars[-1] for equation in jaxpr.eqns for used in equation.invars)
+
+
 def _jumps(jaxpr: Jaxpr) -> bool:
     """What JAX gives a derivative of its own, as it does softplus, is continuous however it is computed."""
     inner = (part for e in jaxpr.eqns if "custom" not in e.primitive.name for part in jaxprs_in_params(e.params))
@@ -122,7 +152,7 @@ def _constants(traced: ClosedJaxpr | Jaxpr) -> Iterator[np.ndarray]:
                 yield np.asarray(part)
 
 
-def trace(what: str, function: Callable[..., Any], shape: tuple[int, ...], *arguments: Any) -> tuple[Any, str]:
+def trace(what: str, function: Callable[..., Any], shape: tuple[Any, ...], *arguments: Any) -> tuple[Any, str]:
     """Traces a user's function once, so that its faults show early. Gives its jaxpr, and a digest of it."""
     try:
         with jax.enable_x64(True):
@@ -132,7 +162,9 @@ def trace(what: str, function: Callable[..., Any], shape: tuple[int, ...], *argu
     except Exception as error:
         reason = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
         raise InputError(f"JAX cannot trace {what} ({reason}). Use jax.numpy, and jnp.where for branches.") from error
-    if (found := traced.out_avals[0].shape) != shape and not (shape == (1,) and found == ()):
+    found = traced.out_avals[0].shape
+    shape = (shape[0], *found[1:2]) if ... in shape else shape  # which allows one further axis of any length
+    if found != shape and not (shape == (1,) and found == ()):
         raise InputError(f"{what} returns shape {found}. It must return shape {shape}, one entry for each variable.")
     digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(traced)).encode())
     for constant in _constants(traced):
@@ -154,6 +186,8 @@ def function_model(
     name: str | None = None,
     switches: Mapping[str, str] | None = None,
     events: Sequence[Mapping[str, Any]] = (),
+    noise: Callable[..., Any] | None = None,
+    calculus: str = "ito",
 ) -> Model:
     """A model from `function(state)`, `function(state, parameters)` or `function(state, parameters, time)`.
 
@@ -161,7 +195,8 @@ def function_model(
     `gain_and_loss` takes the same arguments and returns two arrays, neither negative, with f = gain − state·loss;
     the scheme `nsfd` needs it. `switches` names formulas such
     as "sign(v)", whose values the function finds among its parameters, so that their jumps are located. `events` are
-    dicts with the keys of a model file's.
+    dicts with the keys of a model file's. `noise` takes the same arguments too, and returns what multiplies dW: shape
+    (n,) for a Wiener process for each variable, or (n, m) for m that they share. `calculus` may be "stratonovich".
 
     >>> function_model(lambda x, p: x * (p["K"] - x), ["x"], {"K": 2}, box={"x": (0, 5)}).variables
     ('x',)
@@ -184,17 +219,22 @@ def function_model(
             formulas[key] = expression_of(text, symbols)
     jumps, given_values = read_events(events, symbols | formulas, names, values), values | dict.fromkeys(formulas, 1.0)
 
-    def traced(what: str, given: Callable[..., Any], shape: tuple[int, ...]) -> tuple[Any, str]:
+    def traced(what: str, given: Callable[..., Any], shape: tuple[Any, ...]) -> tuple[Any, str]:
         return trace(what, lambda x, p, t: _apply(given, x, p, t), shape, np.ones(len(names)), given_values, 0.0)
 
     jaxpr, digest = traced("the model's function", function, (len(names),))
     if gain_and_loss is not None:
         digest += traced("gain_and_loss", gain_and_loss, (2, len(names)))[1]
-    uses_time = any(used is jaxpr.invars[-1] for equation in jaxpr.eqns for used in equation.invars)
+    stratonovich, shaking = is_stratonovich(calculus), None
+    if noise is not None:
+        if stratonovich and kind == "map":
+            raise InputError("a map has no calculus: each step adds its noise at the old state. Leave out calculus.")
+        terms, own = traced("noise", noise, (len(names), ...))
+        shaking, digest = FunctionNoise(stratonovich, noise, _reads_time(terms)), f"{digest}, the noise {own} {calculus}"
     system = FunctionSystem(
         names,
         tuple(values),
-        uses_time,
+        _reads_time(jaxpr),
         function,
         gain_and_loss,
         formulas,
@@ -205,5 +245,6 @@ def function_model(
     digest += f", the switches {switches!r} and the events {events!r}" * bool(formulas or jumps)
     ranges = {plain_name(key): bounds_of(key, bounds) for key, bounds in (box or {}).items()}
     frame = Frame(ranges, {}, {plain_name(key): value for key, value in (periodic or {}).items()}, forcing_period)
+    frame = replace(frame, noise=shaking)
     title = name or str(getattr(function, "__name__", "model")).strip("<>")
     return Model(title, kind, f"# A JAX function with the digest {digest}", system, values, frame).replace(start=start)

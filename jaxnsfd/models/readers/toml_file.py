@@ -17,19 +17,21 @@ from jaxnsfd.models.constants import LONGEST_QUOTE, MOST_VARIABLES
 from jaxnsfd.models.formulas.evaluate import value_of
 from jaxnsfd.models.formulas.functions import OF_NETWORKS, name_of
 from jaxnsfd.models.formulas.parser import NAME, NETWORK, TIME, names_in, plain_formula, plain_name
-from jaxnsfd.models.model import Frame, Model, bounds_of
+from jaxnsfd.models.model import KINDS, Frame, Model, bounds_of
 from jaxnsfd.models.network.form import in_form_for_its_size
 from jaxnsfd.models.network.graph import Graph
 from jaxnsfd.models.network.sums import Naming
 from jaxnsfd.models.network.system import NetworkSystem
+from jaxnsfd.models.noise import CALCULI
+from jaxnsfd.models.readers.noise import read_noise, taken_apart, white_noises
 from jaxnsfd.models.readers.entries import expression_of, formula_of, read_events, within
 from jaxnsfd.models.readers.network import by_node, check_names, read_graph, warn_of_lone_nodes
 from jaxnsfd.models.switching.finding import Switching
 from jaxnsfd.models.system import SymbolicSystem, System
 from jaxnsfd.models.values import Value, at_nodes, frozen
 
-TABLES = ("parameters", "definitions", "equations", "box", "start", "periodic", "outcomes")
-KEYS = ("name", "kind", "forcing_period", "events", "network", *TABLES)
+TABLES = ("parameters", "definitions", "equations", "box", "start", "periodic", "outcomes", "noise")
+KEYS = ("name", "kind", "forcing_period", "calculus", "wiener", "events", "network", *TABLES)
 STRING_OR_REST = re.compile(r""""[^"\n]*"|'[^'\n]*'|[“”„]([^“”"\n]*)[“”"]|[‘’]([^‘’\n]*)[‘’]|(#.*)|([^"'“”„‘’#]+)""")
 
 Tables = dict[str, dict[str, Any]]
@@ -87,9 +89,9 @@ def _parameter(value: Any) -> float:
     return value_of(expression, {})
 
 
-def _names(tables: Tables, networked: bool) -> dict[str, sympy.Expr]:
+def _names(tables: Tables, networked: bool, white: list[str]) -> dict[str, sympy.Expr]:
     """What each name stands for, with the definitions written out."""
-    homes: dict[str, str] = {}
+    homes = dict.fromkeys(white, "wiener")
     for key in ("parameters", "definitions", "equations"):
         for name in tables[key]:
             if homes.setdefault(name, key) != key:
@@ -203,25 +205,31 @@ def read_toml(text: str, default_name: str) -> Model:
             raise unknown("key", key, KEYS)
     tables = {key: _table(document, key) for key in TABLES}
     for key, entries in tables.items():
-        for name in ("kind", "forcing_period"):
-            if name in entries and (name != "kind" or entries[name] in ("map", "ode")):
+        for name, words in (("kind", KINDS), ("forcing_period", None), ("calculus", CALCULI)):
+            if name in entries and (words is None or entries[name] in words):
                 raise InputError(f"{name} stands inside [{key}]. Move it to the top of the file, above every table.")
     if not 0 < len(tables["equations"]) <= MOST_VARIABLES:
         raise InputError(f'it needs [equations] for 1 to {MOST_VARIABLES} variables, such as x = "x*(1 - x)".')
     graph, kind = graph_in(document), str(document.get("kind", "ode"))
-    names, values = _names(tables, graph is not None), _values(tables["parameters"], graph)
+    white = white_noises(document)
+    names, values = _names(tables, graph is not None, white), _values(tables["parameters"], graph)
     arrays = {name: (np.shape(value), False) for name, value in values.items() if np.ndim(value)}
     naming = Naming(list(map(sympy.Symbol, [*tables["equations"], *arrays])))
     equations = _formulas("equation", tables["equations"], names, naming)
+    equations, processes = taken_apart(equations, white) if white else (equations, [])
+    for name in [name for name, x in names.items() if white and x.has(*map(sympy.Symbol, white))]:
+        del names[name]  # white noise has no value at an instant, so only the equations may read it
+    apart = Naming(list(map(sympy.Symbol, [*equations, *arrays])))
+    noise = read_noise(document, tables["noise"], names, list(equations), apart, processes)
     events = read_events(document.get("events", []), names, tuple(equations), values, naming)
     outcomes = _formulas("outcome", tables["outcomes"], names, naming)
     _check_conditions(outcomes, [*map(sympy.Symbol, equations), *naming.sums])
     if graph is None:
-        definitions = {name: names[name] for name in tables["definitions"]}
+        definitions = {name: names[name] for name in tables["definitions"] if name in names}
         system: System = SymbolicSystem(equations, tuple(values), definitions, events)
     else:
         check_names(equations, values)
         warn_of_lone_nodes(graph)
         system = NetworkSystem(equations, tuple(values), naming.sums, graph, arrays, events)
-    frame = replace(_frame(document, tables, names, values, graph), outcomes=outcomes)
+    frame = replace(_frame(document, tables, names, values, graph), outcomes=outcomes, noise=noise)
     return in_form_for_its_size(Model(str(document.get("name", default_name)), kind, text, system, values, frame))

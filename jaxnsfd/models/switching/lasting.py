@@ -1,4 +1,4 @@
-"""What is left of a model once the switches and events at single times have passed."""
+"""What is left of a model once its ramps, and its switches and events at single times, have passed."""
 
 from dataclasses import replace
 from functools import lru_cache
@@ -11,6 +11,7 @@ from jaxnsfd.models.formulas.evaluate import array_of
 from jaxnsfd.models.formulas.functions import call, name_of
 from jaxnsfd.models.formulas.parser import NAN, TIME
 from jaxnsfd.models.model import Model, is_switched, system_of, with_system
+from jaxnsfd.models.switching.ramps import ramp_of
 from jaxnsfd.models.system import System
 
 
@@ -55,9 +56,7 @@ def _lasting(system: System, sides: tuple[tuple[sympy.Symbol, int], ...]) -> Sys
     return system.rewritten(change, tuple(e for e in events if not moving.isdisjoint(e.trigger.free_symbols)))
 
 
-@lru_cache(maxsize=KEPT_MODELS)
-def lasting(model: Model) -> tuple[Model, float | None]:
-    """The model from then on, and the time of the last of them; None if it has none."""
+def _past_switches(model: Model) -> tuple[Model, float | None]:
     if not is_switched(model):
         return model, None
     system, times = system_of(model), _single_times(model)
@@ -65,3 +64,10 @@ def lasting(model: Model) -> tuple[Model, float | None]:
         return model, None
     after = _lasting(system, tuple((side, final) for side, (_, final) in times.items()))
     return with_system(model, after), max([0.0, *(time for time, _ in times.values())])
+
+
+@lru_cache(maxsize=KEPT_MODELS)
+def lasting(model: Model) -> tuple[Model, float | None]:
+    """The model from then on, and the time of the last of them; None if it has none."""
+    after, last = _past_switches(model)
+    return (ramp.after, max(ramp.until, last or 0)) if (ramp := ramp_of(after)) else (after, last)

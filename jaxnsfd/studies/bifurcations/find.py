@@ -14,7 +14,7 @@ from jaxnsfd.integrate.dynamics import fitted_step
 from jaxnsfd.jobs.progress import activity
 from jaxnsfd.models.constants import FEWEST_ROWS, MAGNIFIED_ROUNDING
 from jaxnsfd.models.formulas.parser import plain_name
-from jaxnsfd.models.model import Model, check_model, frame_of, is_large, places_of, system_of, without_outcomes
+from jaxnsfd.models.model import Model, check_deterministic, frame_of, is_large, places_of, system_of, without_outcomes
 from jaxnsfd.models.probes import rates_at
 from jaxnsfd.models.structure.simpler import unforced
 from jaxnsfd.models.structure.totals import total_text, totals_of
@@ -148,7 +148,7 @@ def find_bifurcations(
     >>> [(point.kind, round(point.value, 6)) for point in diagram.bifurcations]
     [('period_doubling', 2.0)]
     """
-    check_model(model)
+    check_deterministic(model)
     if model.kind == "map" and (scheme, dt, q) != (None,) * 3:
         raise InputError("this model is a map, which is iterated as it stands. Leave out the scheme, dt and q.")
     if scheme is None and (dt, q) != (None, None):

@@ -20,7 +20,7 @@ from jaxnsfd.jobs.progress import activity
 from jaxnsfd.models.constants import MOST_WRITTEN_OUT_TO_SWITCH
 from jaxnsfd.models.formulas.closed_form import Formulas, size_of
 from jaxnsfd.models.formulas.parser import NAME
-from jaxnsfd.models.model import Model, check_model, network_of, system_of, with_system
+from jaxnsfd.models.model import Model, check_deterministic, network_of, system_of, with_system
 from jaxnsfd.models.network.form import as_plain_model
 from jaxnsfd.models.space import space_of, why_negative
 from jaxnsfd.models.structure.choices import Choices
@@ -60,7 +60,7 @@ from jaxnsfd.studies.deriving.steps import WRITERS, WrittenStep, differentiated,
 
 
 def _with_formulas(model: Model) -> Model:
-    check_model(model)
+    check_deterministic(model)
     most = MOST_WRITTEN_OUT_TO_SWITCH if network_of(model) else MOST_DERIVED
     if len(model.variables) > most:
         raise InputError(

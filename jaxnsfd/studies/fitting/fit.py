@@ -11,7 +11,7 @@ import numpy as np
 from jaxnsfd.errors import InputError, SolverWarning, listed, quoted, unknown, whole
 from jaxnsfd.integrate.control import check_tolerances
 from jaxnsfd.models.formulas.parser import plain_name
-from jaxnsfd.models.model import Model, check_model, is_switched, places_of, system_of
+from jaxnsfd.models.model import Model, check_deterministic, is_switched, places_of, system_of
 from jaxnsfd.models.probes import linearised_at
 from jaxnsfd.models.space import spectral_radii, why_negative
 from jaxnsfd.models.system import SymbolicSystem
@@ -254,7 +254,7 @@ def fit(
     >>> round(fit(load_model("logistic"), data, ["r"]).parameters["r"].value, 2)
     2.2
     """
-    check_model(model)
+    check_deterministic(model)
     names = tuple(dict.fromkeys(map(plain_name, [free] if isinstance(free, str) else free)))
     model.replace(parameters={name: model.parameters.get(name, 0) for name in names})  # for its messages
     places_of(model, names)

@@ -13,7 +13,7 @@ from jaxnsfd.errors import InputError, SolverWarning
 from jaxnsfd.integrate.devices import running_on
 from jaxnsfd.jobs.progress import activity
 from jaxnsfd.jobs.runner import runner_for
-from jaxnsfd.models.model import Model, check_model
+from jaxnsfd.models.model import Model, check_deterministic
 from jaxnsfd.schemes import SchemeChoice
 from jaxnsfd.studies.maps.each_node import node_shocks
 from jaxnsfd.studies.maps.extras import Extras
@@ -63,7 +63,7 @@ def map_basins(
     >>> [round(a.fraction, 2) for a in map_basins(load_model("mutualism"), 100).attractors]
     [0.16, 0.16, 0.67]
     """
-    check_model(model)
+    check_deterministic(model)
     solver = Solver(scheme, dt, q, max_steps, rtol, atol).checked(model)
     if each_node and grid is not None:
         raise InputError("--each-node draws random shocks. Give --samples in place of --grid.")

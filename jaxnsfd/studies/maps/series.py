@@ -20,7 +20,8 @@ from jaxnsfd.studies.maps.store import STORE, UNFINISHED, load_basins
 REPLACEMENT = "replacement.unfinished"  # where a job that is to replace another works until it is whole
 OF_A_MAP = (STORE, UNFINISHED, ".replaced", "summary.json", ".lock")
 PARTS, PLANE_STORE = "sweep.parts", "sweep.zarr"  # the work on a sweep over two parameters, and its labels
-OF_A_PLANE = (PARTS, PLANE_STORE)
+TIPPING_PARTS, TIPPING_STORE = "tipping.parts", "tipping.zarr"  # the same for the chances under noise
+OF_A_SERIES = (PARTS, PLANE_STORE, TIPPING_PARTS, TIPPING_STORE)
 
 
 def _remove(path: Path) -> None:
@@ -61,7 +62,7 @@ class Series:
             _remove(folder / name)
         remove_vector_pictures(folder, self.kind)
         _remove_maps(folder / "runs")
-        for name in OF_A_PLANE:
+        for name in OF_A_SERIES:
             _remove(folder / name)
             if (work / name).exists():
                 (work / name).replace(folder / name)
@@ -105,7 +106,7 @@ def _claim(folder: Path, kind: str, identity: dict[str, Any], force: bool) -> Pa
                 raise refuse_to_resume(place)
     if any(
         (folder / name).exists()
-        for name in ("job.json", "runs", "summary.json", f"{kind}.png", STORE, REPLACEMENT, *OF_A_PLANE)
+        for name in ("job.json", "runs", "summary.json", f"{kind}.png", STORE, REPLACEMENT, *OF_A_SERIES)
     ):
         if not force:
             raise refuse_to_replace(folder, "holds a different job")

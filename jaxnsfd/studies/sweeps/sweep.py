@@ -20,7 +20,7 @@ from jaxnsfd.integrate.devices import running_on
 from jaxnsfd.jobs.progress import activity, bar
 from jaxnsfd.jobs.runner import runner_for
 from jaxnsfd.models.formulas.parser import plain_name
-from jaxnsfd.models.model import Model, check_model, frame_of, is_large
+from jaxnsfd.models.model import Model, check_deterministic, frame_of, is_large
 from jaxnsfd.schemes import SchemeChoice
 from jaxnsfd.studies.constants import (
     LARGE_STARTS_IN_PLANE,
@@ -149,7 +149,7 @@ def sweep(
     >>> sweep(load_model("logistic"), "r", [1, 2], grid=8).shares()
     {0: [1.0, 1.0]}
     """
-    check_model(model)
+    check_deterministic(model)
     axes = _axes(parameter, values)
     either_sign = tuple(name for name, own in axes.items() if min(own) < 0 <= max(own))
     solver, is_line = Solver(scheme, dt, q, max_steps, rtol, atol, either_sign), len(axes) == 1

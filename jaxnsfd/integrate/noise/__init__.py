@@ -1,0 +1,1 @@
+"""Paths under noise."""

@@ -1,0 +1,1 @@
+"""Tipping by noise, and by the rate or size of a change."""

@@ -1,0 +1,104 @@
+"""The step, the time and the number of paths that a study needs, and the check of that step."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxnsfd.integrate.labels import RUNNING, rows_in
+from jaxnsfd.integrate.noise.dynamics import dividing
+from jaxnsfd.integrate.noise.passage import Passage, Paths
+from jaxnsfd.studies.tipping import constants
+from jaxnsfd.studies.tipping.constants import PATIENCE, REFINEMENT
+from jaxnsfd.studies.tipping.direct import Batch, Estimate, quantile_for
+from jaxnsfd.studies.tipping.record import StepCheck
+from jaxnsfd.tolerances import ROUNDING
+
+PILOT, RUN, GRID = range(3)  # each has random numbers of its own
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """A few paths that have been run for a while."""
+
+    passage: Passage
+    paths: Paths
+    until: float
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.passage.times(self.paths)
+
+    @property
+    def waiting(self) -> Paths:
+        return rows_in(self.paths, self.paths.end == RUNNING)
+
+    @property
+    def is_stalled(self) -> bool:
+        """Whether most of the paths that were under way at half time still are."""
+        return 2 * len(self.waiting.end) > np.count_nonzero(self.times > self.until / 2)
+
+    def horizon(self, within: float) -> float:
+        """The time for which paths are followed."""
+        if self.is_stalled and within == math.inf:
+            return self.until
+        return min(within, self.until * (PATIENCE if self.times.max() > self.until / PATIENCE else REFINEMENT))
+
+    def work(self, until: float) -> float:
+        """About what one path takes."""
+        later = (until - self.until if self.is_stalled else self.until) * (until > self.until)
+        time = self.times.mean() + later * np.mean(self.paths.end == RUNNING)
+        return max(1.0, float(time) / self.passage.dynamics.dt) * len(self.passage.dynamics.model.variables)
+
+    def early(self) -> tuple[np.ndarray, np.ndarray]:
+        """The ends and times so far at a moment when the start is forgotten, or at t = 0 if none has ended by then."""
+        moment = self.until / PATIENCE
+        is_over = self.times <= moment
+        return np.where(is_over, self.paths.end, RUNNING), np.where(is_over, self.times, moment * is_over.any())
+
+
+def piloted(passage: Passage, starts: np.ndarray, within: float, may_change: bool, seed: int) -> Pilot:
+    """The pilot at a step that divides `within`, and that is short beside the time which the paths take."""
+    size, dt = starts.shape[1], passage.dynamics.dt
+    count = constants.PILOT_PATHS if size <= constants.FEW_VARIABLES else constants.FEWEST_PATHS
+    if within < math.inf and passage.dynamics.model.kind != "map":
+        spans = constants.FEWEST_STEPS if may_change else 1
+        dt = dividing(dt, within / spans)
+    each, steps = count // len(starts), 2 ** int(math.log2(max(constants.PILOT_WORK // count // size, constants.PILOT_PATHS)))
+    while True:
+        batch = Batch(passage.at(dt), starts, each, min(within, steps * dt), (seed, PILOT))
+        pilot = Pilot(batch.passage, batch.ended(np.arange(each * len(starts))), batch.until)
+        taken = pilot.paths.steps[pilot.paths.steps > 0]
+        is_short = len(taken) and taken.mean() < constants.FEWEST_STEPS / 2 and dt > ROUNDING * passage.dynamics.dt
+        if not (may_change and is_short):
+            return pilot
+        dt /= REFINEMENT
+
+
+class Checked(NamedTuple):
+    dt: float
+    estimate: Estimate
+    check: StepCheck
+
+
+def _agree(first: Estimate, second: Estimate) -> bool:
+    gaps, errors = np.abs(first.compared - second.compared), np.hypot(first.errors, second.errors)
+    return not (gaps > quantile_for(len(gaps)) * errors + ROUNDING * np.abs(first.compared)).any()
+
+
+def checked(estimate_at: Callable[[float, int], Estimate], dt: float, may_change: bool, work: float) -> Checked:
+    """The estimate at the first step that agrees with a longer one. A given step is compared with a shorter one.
+
+    `estimate_at` takes a step and the number of a run, and `work` is what it takes at `dt`.
+    """
+    if not may_change:
+        found, finer = estimate_at(dt, 0), estimate_at(dt / REFINEMENT, 1)
+        return Checked(dt, found, StepCheck(dt / REFINEMENT, _agree(found, finer)))
+    coarse, number = estimate_at(REFINEMENT * dt, 1), 1
+    while True:
+        found, work = estimate_at(dt, 0 if number == 1 else number), work * REFINEMENT
+        if (agrees := _agree(coarse, found)) or work > constants.MOST_WORK:
+            return Checked(dt, found, StepCheck(REFINEMENT * dt, agrees))
+        coarse, dt, number = found, dt / REFINEMENT, number + 1
