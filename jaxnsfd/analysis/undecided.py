@@ -131,7 +131,7 @@ def why_undecided(mapper: BasinMapper, attractors: Sequence[KnownAttractor], sta
     """The causes for some starts that the mapper leaves undecided, as they are after any prelude."""
     accurate, sound = mapper.accurately(), np.isfinite(starts).all(axis=1)
     if not sound.all():
-        yield "Some starts could not be followed through the switches and events at single times."
+        yield "Some starts could not be followed through the ramps, switches and events at single times."
     dynamics, starts = accurate.dynamics, starts[sound]
     steps = dynamics.burst * -(-accurate.budget // (DRIFT_LEGS * dynamics.burst))
     whole, legs, moving = Journey.at(starts), [starts], np.ones(len(starts), bool)

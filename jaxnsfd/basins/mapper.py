@@ -53,7 +53,7 @@ class BasinMapper:
         """Labels each row. A state with NaN in it is infeasible, and an infinite one was lost in a prelude."""
         if not np.isfinite(states.sum()) and not (sound := np.isfinite(states).all(axis=1)).all():
             labels = np.where(np.isnan(states).any(axis=1), INFEASIBLE, UNDECIDED).astype(np.int16)
-            negative = np.zeros(len(states), bool)
+            labels[np.isneginf(states).all(axis=1)], negative = DIVERGED, np.zeros(len(states), bool)
             labels[sound], negative[sound] = vars(self.run(states[sound])).values()
             return Outcome(labels, negative)
         outcome = settle(self.dynamics, self.wide, states, self.budget)

@@ -1,4 +1,6 @@
-"""Pictures of tipping: the survival curve with some paths, the chances over a grid, and paths beside a critical value."""
+"""Pictures of tipping: the survival curve, some paths, and the chances over a grid."""
+
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -19,7 +21,10 @@ def _colour(number: int) -> str:
 def _telling(paths: list[np.ndarray]) -> int:
     """The variable that moves most from the start to the ends, beside its usual move in between."""
     finite = [path[np.isfinite(path).all(axis=1), 1:] for path in paths]
-    moves = np.mean([np.abs(x[-1] - x[0]) / (np.median(np.abs(x - x[0]), axis=0) + np.ptp(x, axis=0) + 1e-300) for x in finite], axis=0)
+    moves = np.mean(
+        [np.abs(x[-1] - x[0]) / (np.median(np.abs(x - x[0]), axis=0) + np.ptp(x, axis=0) + 1e-300) for x in finite],
+        axis=0,
+    )
     return int(moves.argmax())
 
 
@@ -30,7 +35,9 @@ def _survival(result: Tipping, ax: Axes) -> None:
         times = np.linspace(0, 5 * result.mean_time, 101)
         ax.plot(times, np.exp(-times / result.mean_time), color=_colour(0), label="exponential, with the mean time")
     if result.mean_time:
-        ax.axvline(result.mean_time, color="black", linestyle="--", linewidth=1, label=f"mean time {result.mean_time:.4g}")
+        ax.axvline(
+            result.mean_time, color="black", linestyle="--", linewidth=1, label=f"mean time {result.mean_time:.4g}"
+        )
     ax.set(xlabel="t", ylabel="share of paths still under way", xlim=(0, None), ylim=(0, 1.02))
     ax.legend()
 
@@ -48,7 +55,13 @@ def _line_of_chances(result: Tipping, ax: Axes) -> None:
     assert result.probability is not None
     ((name, values),) = result.coordinates.items()
     for number, (target, chances) in enumerate(zip(result.targets, result.probability.T)):
-        ax.plot(values, chances, color=_colour(number), linestyle=LINE_STYLES[number % len(LINE_STYLES)], label=literal(target.name, 40))
+        ax.plot(
+            values,
+            chances,
+            color=_colour(number),
+            linestyle=LINE_STYLES[number % len(LINE_STYLES)],
+            label=literal(target.name, 40),
+        )
     if result.basins is not None:
         places, labels = result.basins.coordinates[name], np.asarray(result.basins.labels)
         if len(edges := (places[1:] + places[:-1])[labels[1:] != labels[:-1]] / 2):
@@ -67,9 +80,14 @@ def _plane_of_chances(result: Tipping, figure: Figure | SubFigure, axes: list[Ax
     (across, xs), (up, ys), *others = result.coordinates.items()
     cut = "".join(f", {name} = {values[len(values) // 2]:.3g}" for name, values in others)
     for number, (target, ax) in enumerate(zip(result.targets, axes)):
-        mesh = ax.pcolormesh(xs, ys, _middle(result.probability[..., number]), vmin=0, vmax=1, cmap="cividis", rasterized=True)
+        mesh = ax.pcolormesh(
+            xs, ys, _middle(result.probability[..., number]), vmin=0, vmax=1, cmap="cividis", rasterized=True
+        )
         ax.set(xlabel=literal(across), ylabel=literal(up), title=literal(target.name + cut, 40))
-        if result.basins is not None and len(kinds := np.unique(labels := _middle(np.asarray(result.basins.labels)))) > 1:
+        if (
+            result.basins is not None
+            and len(kinds := np.unique(labels := _middle(np.asarray(result.basins.labels)))) > 1
+        ):
             places = [result.basins.coordinates[name] for name in (across, up)]
             for label in kinds:
                 ax.contour(*places, labels == label, [0.5], colors="#D55E00", linewidths=1.2)
@@ -83,12 +101,20 @@ def _plane_of_chances(result: Tipping, figure: Figure | SubFigure, axes: list[Ax
 def _beside_critical(result: CriticalValues, ax: Axes) -> None:
     paths = list(result.examples.values())
     rows = min(map(len, paths))
-    column = int(np.argmax(np.ptp([x[rows - 1, 1:] for x in paths], axis=0) / (np.ptp(paths[0][:, 1:], axis=0) + 1e-300)))
+    column = int(
+        np.argmax(np.ptp([x[rows - 1, 1:] for x in paths], axis=0) / (np.ptp(paths[0][:, 1:], axis=0) + 1e-300))
+    )
     for number, (value, path) in enumerate(result.examples.items()):
-        style = {"color": _colour(number), "linestyle": LINE_STYLES[number % len(LINE_STYLES)]}
+        style: dict[str, Any] = {"color": _colour(number), "linestyle": LINE_STYLES[number % len(LINE_STYLES)]}
         ax.plot(path[:, 0], path[:, 1 + column], **style, label=literal(f"{result.parameter} = {value:.7g}"))
-    longest = [x[:, 1 + column] for x in paths if x[-1, 0] >= max(path[-1, 0] for path in paths) / 1.2 and len(x) == max(map(len, paths))]
-    if len(longest) < len(paths) and longest and (width := np.ptp(np.concatenate(longest))):  # a path that blows up must not flatten the others
+    longest = [
+        x[:, 1 + column]
+        for x in paths
+        if x[-1, 0] >= max(path[-1, 0] for path in paths) / 1.2 and len(x) == max(map(len, paths))
+    ]
+    if (
+        len(longest) < len(paths) and longest and (width := np.ptp(np.concatenate(longest)))
+    ):  # a path that blows up must not flatten the others
         low, high = ax.get_ylim()
         ax.set_ylim(max(low, np.concatenate(longest).min() - width), min(high, np.concatenate(longest).max() + width))
     found = ", ".join(f"{x.value:.6g}" for x in result.critical) or "none"

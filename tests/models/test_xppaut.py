@@ -212,7 +212,6 @@ def test_a_surprise_of_xppauts_gets_a_warning(load, text, warning, rate):
         "markov z 2": "Markov",
         "volt u=1": "Volterra",
         "u(t)=int{exp(-t)#u}": "Volterra",
-        "wiener w": "wiener",
         "y'=ran(1)": r"\(ran\)",
         "unused(u)=erf(u)": "erf",
         "0=x-1": "algebraic",

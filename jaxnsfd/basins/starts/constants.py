@@ -78,6 +78,8 @@ PRELUDE_RTOL = 1e-3 * ACCURATE_RTOL
 STIFF_STEPS = 2000
 # A smooth ramp that lasts for more of the fastest time scales could use up the steps that a start is allowed.
 LONGEST_RAMP = 1e7
+# The steps within which a start that is lost in the prelude must show that it diverges.
+DIVERGING_STEPS = 20_000
 
 # Ranges for a model that has no box
 

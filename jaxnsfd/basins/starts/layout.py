@@ -53,7 +53,7 @@ from jaxnsfd.basins.starts.polytope import Polytope
 from jaxnsfd.basins.starts.prelude import Prelude, prelude_of
 from jaxnsfd.errors import InputError, listed, whole
 from jaxnsfd.models.held import Held
-from jaxnsfd.models.model import Model, is_large, system_of
+from jaxnsfd.models.model import Model, is_large
 from jaxnsfd.models.space import space_of
 from jaxnsfd.randomness import scrambled, split_mix
 from jaxnsfd.tolerances import ROUNDING
@@ -193,7 +193,7 @@ class Starts(ABC):
                 "negative. Narrow the ranges with --box, raise the totals with --start, or leave out --hold-totals."
             )
         entering = states if self.prelude is None else self.prelude(states)
-        if self.prelude and not np.isfinite(entering).all(axis=1).any() and not system_of(self.prelude.model).events:
+        if np.isneginf(entering).all():
             entering = states  # a ramp has tipped them all, and these show what else could have become of them
         if not len(rows := thinned(np.flatnonzero(np.isfinite(entering).all(axis=1)), wanted)):
             raise InputError(

@@ -7,14 +7,17 @@ from itertools import pairwise
 import numpy as np
 
 from jaxnsfd.basins.solvers.time_scales import fastest_rate
-from jaxnsfd.basins.starts.constants import LONGEST_RAMP, PRELUDE_RTOL, STIFF_STEPS
+from jaxnsfd.basins.starts.constants import DIVERGING_STEPS, LONGEST_RAMP, PRELUDE_RTOL, STIFF_STEPS
 from jaxnsfd.compiling.kernels import current_device
 from jaxnsfd.errors import InputError
 from jaxnsfd.integrate.constants import FIRST_STEP, SAME_TIME
 from jaxnsfd.integrate.control import control_for
 from jaxnsfd.integrate.devices import block_layout, within_memory
 from jaxnsfd.integrate.dynamics import Dynamics
+from jaxnsfd.integrate.labels import DIVERGED
+from jaxnsfd.integrate.loops.settle import follow
 from jaxnsfd.integrate.recording.trajectory import Batch, EverySpan, after_start_events, runs_from, states_after
+from jaxnsfd.integrate.regions.lookup import no_regions
 from jaxnsfd.models.model import Model, is_switched, system_of
 from jaxnsfd.models.space import space_of
 from jaxnsfd.models.switching.lasting import lasting
@@ -30,11 +33,10 @@ class Prelude:
     stops: tuple[float, ...]  # the times on which a step must land, so as not to jump over a smooth pulse
 
     def __call__(self, starts: np.ndarray) -> np.ndarray:
-        """The states after the prelude. NaN stays so, and a start that cannot be followed becomes infinite."""
+        """The states after the prelude. NaN stays so. One that diverges is −∞, and one that cannot be followed +∞."""
         states, rows = starts.copy(order="K"), ~np.isnan(starts).any(axis=1)
         if rows.any():
-            ends = self._ends(starts[rows])
-            states[rows] = np.where(np.isfinite(ends).all(axis=1, keepdims=True), ends, np.inf)
+            states[rows] = self._ends(starts[rows])
         return states
 
     @within_memory
@@ -43,10 +45,14 @@ class Prelude:
         control = control_for(model, method.scheme, PRELUDE_RTOL, None, FIRST_STEP * until, until, starts.min(axis=0))
         dynamics = Dynamics(model, method, 1.0, control=control, absolute_time=True)
         layout = block_layout(current_device().platform, starts.shape[1], bool(system_of(model).width), True)
-        states = after_start_events(dynamics, starts, layout.room)
+        states = begun = after_start_events(dynamics, starts, layout.room)
         for begin, end in pairwise((0.0, *self.stops, until)):
             runs = runs_from(dynamics, states, begin)
             states = states_after(dynamics, runs, EverySpan(end - begin, begin), Batch(layout, 1))
+        states[lost := ~np.isfinite(states).all(axis=1)] = np.inf
+        if len(rows := np.flatnonzero(lost & np.isfinite(begun).all(axis=1))):  # the engine's loop can tell why
+            labels = follow(dynamics, no_regions(starts.shape[1]), begun[rows], DIVERGING_STEPS, False, until).labels
+            states[rows[labels == DIVERGED]] = -np.inf
         return states
 
 
@@ -79,8 +85,8 @@ def after_prelude(model: Model) -> Model:
     start = np.array(
         [model.start.get(name, middle) for name, middle in zip(model.variables, (space.low + space.high) / 2)]
     )
-    if not np.isfinite(end := prelude(start[None])[0]).all():
-        if model.box and not system_of(model).events:  # a ramp has tipped it, and the box says where to look
-            return lasting(model)[0]
+    if np.isneginf(end := prelude(start[None])[0]).all() and model.box:  # it has tipped; the box says where to look
+        return lasting(model)[0]
+    if not np.isfinite(end).all():
         raise InputError(f"the default start cannot be followed to t = {prelude.until:g}. Look at it with simulate.")
     return lasting(model)[0].replace(start=dict(zip(model.variables, end.tolist())))

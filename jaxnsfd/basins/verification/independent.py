@@ -21,6 +21,7 @@ from jaxnsfd.basins.constants import (
 from jaxnsfd.basins.mapper import BasinMapper
 from jaxnsfd.basins.starts.prelude import Prelude
 from jaxnsfd.compiling.rowwise import probe
+from jaxnsfd.integrate.constants import FAR
 from jaxnsfd.integrate.dynamics import Dynamics
 from jaxnsfd.integrate.labels import losses_as_one
 from jaxnsfd.integrate.loops.settle import Journey, follow, settle
@@ -138,14 +139,17 @@ def independent_solver(dynamics: Dynamics) -> IndependentSolver:
 
 
 def through_prelude(prelude: Prelude, start: np.ndarray) -> np.ndarray:
-    """The state in which LSODA comes out of the switches and events at single times, or NaN if it does not."""
+    """The state in which LSODA comes out of the prelude: −∞ if it diverges, and NaN if it fails otherwise."""
     model = prelude.model
-    state = after_start_events(Dynamics(model, method_for(model, "rk4", None), 1.0), start[None], 1)[0]
+    state = after_start_events(dynamics := Dynamics(model, method_for(model, "rk4", None), 1.0), start[None], 1)[0]
     if np.isfinite(state).all():
         steps = reference_steps(model, state, prelude.until, TIGHT_RTOL, reference_atol(model, state, ROUNDING))
         for solver in islice(steps, WITNESS_STEPS):
             if solver.t >= prelude.until:
                 return solver.y
+            state = solver.y
+        if (np.abs(state) > FAR * dynamics.space.scale_near(start)).any():  # it has stalled far out, as at a blow-up
+            return np.full_like(start, -np.inf)
     return np.full_like(start, np.nan)
 
 

@@ -12,7 +12,7 @@ from jaxnsfd.basins.mapper import BasinMapper
 from jaxnsfd.basins.starts.prelude import Prelude
 from jaxnsfd.basins.verification.independent import IndependentSolver, independent_solver, through_prelude
 from jaxnsfd.basins.verification.rerun import UNKNOWN_ATTRACTOR, Rerun
-from jaxnsfd.integrate.labels import INFEASIBLE, LOST, UNDECIDED, losses_as_one
+from jaxnsfd.integrate.labels import DIVERGED, INFEASIBLE, LOST, UNDECIDED, losses_as_one
 from jaxnsfd.integrate.loops.settle import follow
 from jaxnsfd.tolerances import STANDARD_ERRORS
 
@@ -130,7 +130,13 @@ class Witness:
         if len(starts):
             entering = self._entering(starts)
             sound = np.isfinite(entering).all(axis=1)
-            self.cases += [Case(x, y, UNDECIDED, known, True) for x, y in zip(starts[~sound], entering[~sound])]
+            for start, state in zip(starts[~sound], entering[~sound]):
+                agrees = (
+                    self.prelude
+                    and np.isneginf(state).all()
+                    and np.isneginf(through_prelude(self.prelude, start)).all()
+                )
+                self.cases.append(Case(start, state, DIVERGED if agrees else UNDECIDED, known, True))
             self.cases += self._run(mapper, starts[sound], entering[sound]) if sound.any() else ()
         is_sensitive = self.sensitive or not all(case.is_whole for case in self.cases)
         if self.sample is not None and is_sensitive and self.solver.together > 1:

@@ -72,7 +72,7 @@ def _step(propagator: NoisySteps, targets: Targets, numbers: Numbers, sizes: Any
     score = reduce(jnp.maximum, margins)
     passed = jnp.where(score >= limits.ceiling, ROSE, jnp.where(score <= limits.floor, FELL, RUNNING))
     end = jnp.where(end == RUNNING, passed, end)
-    is_sound = system.across(jnp.logical_and, (jnp.abs(x) < jnp.inf for x in after))
+    is_sound = system.across(jnp.logical_and, (jnp.abs(x) < numbers.bound[i] for i, x in enumerate(after)))
     end = jnp.where(is_sound, end, DIVERGED)
     return Paths(after, stream, now.steps + 1, end, score, jnp.maximum(score, now.highest))
 

@@ -105,7 +105,9 @@ def _pictured(batch: Batch, rare_mean: float | None) -> dict[str, Any]:
 def _grid(model: Model, grid: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     layout = starts_for(without_noise(model), whole("grid", grid))
     if layout.count > constants.MOST_STARTS:
-        raise InputError(f"{layout.count:,} starts are over the limit of {constants.MOST_STARTS:,}. Use a smaller grid.")
+        raise InputError(
+            f"{layout.count:,} starts are over the limit of {constants.MOST_STARTS:,}. Use a smaller grid."
+        )
     axes = {name: centres(*bounds, grid) for name, bounds in model.box.items()}
     return layout.states(np.unravel_index(np.arange(layout.count), layout.shape)), axes
 
@@ -203,7 +205,13 @@ def tipping(
     check_domain(model, method := noisy_method(model, scheme, q), starts)
     texts, may_change = [to] if isinstance(to, str) else list(to or ()), dt is None and model.kind != "map"
     first = constants.BOLDNESS * usual_step(model, starts) if may_change else positive("dt", 1 if dt is None else dt)
-    job = {"model": model.text, "parameters": model.parameters, "box": model.box, "start": model.start, "to": texts}
+    job: dict[str, Any] = {
+        "model": model.text,
+        "parameters": model.parameters,
+        "box": model.box,
+        "start": model.start,
+        "to": texts,
+    }
     job |= {"within": within, "paths": paths, "grid": grid, "seed": seed}
     job |= {"scheme": scheme_identity(model, scheme), "dt": dt, "q": q}
     with runner_for(device, scheduler, progress) as runner, running_on(runner.devices[0]):
@@ -220,10 +228,13 @@ def tipping(
             batch, more = study.batch(found.dt, count), dict[str, Any]()
             if axes:
                 batch = replace(batch, starts=starts, seed=(seed, GRID))
-                journal = folder.work and journal_for(batch.ledger(), folder.work / TIPPING_PARTS, job, ["row", "sum"])
-                sums = batch.sums(runner, journal)
+                parts = folder.work and folder.work / TIPPING_PARTS
+                sums = batch.sums(runner, journal_for(batch.ledger(), parts, job, ["row", "sum"]) if parts else None)
                 found = found._replace(estimate=direct_estimate(sums))
-                more = {"coordinates": axes, "probability": sums[:, :LOST].reshape(*map(len, axes.values()), -1) / count}
+                more = {
+                    "coordinates": axes,
+                    "probability": sums[:, :LOST].reshape(*map(len, axes.values()), -1) / count,
+                }
                 with suppress(InputError), quietly():  # the picture then has no boundary
                     size = constants.BOUNDARY_GRID if len(axes) < 3 else grid
                     more["basins"] = map_basins(without_noise(model), size, device=device, progress=False)

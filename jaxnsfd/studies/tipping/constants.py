@@ -3,7 +3,7 @@
 # The pilot, which finds out how long paths take.
 
 # Its paths, in a model of few variables and of more, and its work, which takes about a second.
-PILOT_PATHS, FEWEST_PATHS, FEW_VARIABLES, PILOT_WORK = 1024, 256, 8, 2**28
+PILOT_PATHS, FEWEST_PATHS, FEW_VARIABLES, PILOT_WORK = 1024, 256, 8, 2**26
 # Paths that keep arriving are followed for so many times as long as the pilot's.
 PATIENCE = 32
 # The first step is so many times the usual one of a single path, since it is checked, and shortened if need be.
@@ -16,7 +16,7 @@ FEWEST_STEPS = 32
 # The paths that give a mean of exponential times to 1%, and a chance at each start of a grid to 0.03.
 USUAL_PATHS, PATHS_ON_A_GRID = 40_000, 1000
 # The work that the usual paths may take, and the most for which the step is still refined unasked.
-USUAL_WORK, MOST_WORK = 2**30, 2**35
+USUAL_WORK, MOST_WORK = 2**28, 2**33
 # Two steps that differ by this factor are compared. The bias of the finer is at most a third of their difference.
 REFINEMENT = 4
 # The starts of a grid at which the step is checked, and the most that a grid may have.

@@ -38,7 +38,7 @@ class Pilot:
     @property
     def is_stalled(self) -> bool:
         """Whether most of the paths that were under way at half time still are."""
-        return 2 * len(self.waiting.end) > np.count_nonzero(self.times > self.until / 2)
+        return bool(2 * len(self.waiting.end) > np.count_nonzero(self.times > self.until / 2))
 
     def horizon(self, within: float) -> float:
         """The time for which paths are followed."""
@@ -66,7 +66,10 @@ def piloted(passage: Passage, starts: np.ndarray, within: float, may_change: boo
     if within < math.inf and passage.dynamics.model.kind != "map":
         spans = constants.FEWEST_STEPS if may_change else 1
         dt = dividing(dt, within / spans)
-    each, steps = count // len(starts), 2 ** int(math.log2(max(constants.PILOT_WORK // count // size, constants.PILOT_PATHS)))
+    each, steps = (
+        count // len(starts),
+        2 ** int(math.log2(max(constants.PILOT_WORK // count // size, constants.PILOT_PATHS))),
+    )
     while True:
         batch = Batch(passage.at(dt), starts, each, min(within, steps * dt), (seed, PILOT))
         pilot = Pilot(batch.passage, batch.ended(np.arange(each * len(starts))), batch.until)

@@ -14,7 +14,7 @@ from jaxnsfd.models.readers.entries import within
 from jaxnsfd.models.readers.xppaut.lines import Line, unsupported
 from jaxnsfd.models.readers.xppaut.syntax import BUILT_IN, NAME, NUMBER
 
-Kind = Enum("Kind", "VARIABLE PARAMETER DERIVED FIXED FUNCTION AUX")
+Kind = Enum("Kind", "VARIABLE PARAMETER DERIVED FIXED FUNCTION AUX WIENER")
 # The left sides of "=" that declare a name.
 LEFT_SIDES = {
     rf"({NAME}) ?'": Kind.VARIABLE,
@@ -32,7 +32,6 @@ UNSUPPORTED = {
     "ta": "a table",
     "ma": "a Markov variable (markov)",
     "v": "a Volterra equation (volt)",
-    "w": "noise (wiener)",
     "so": "an algebraic equation (solv)",
     "sp": "a special sum (special)",
     "ex": "a compiled library (export)",
@@ -173,6 +172,9 @@ def _declare(found: Declarations, line: Line) -> None:
     elif keyword.startswith(("p", "n")) and is_list:
         for name, value in _values(rest):
             found.add(Entry(Kind.PARAMETER, name, line.place, value))
+    elif keyword and "wiener".startswith(keyword):
+        for name, _ in _values(rest):
+            found.add(Entry(Kind.WIENER, name, line.place, "0"))
     elif keyword.startswith("i") and is_list:
         found.starts += [Start(line._replace(has_range=False), name, value) for name, value in _values(rest)]
     elif keyword.startswith("g"):

@@ -67,7 +67,7 @@ def _check_order(declared: Declarations, writer: Writer, used: Iterable[str]) ->
     differential equations it is an error of the size of the step, and ours is the trajectory to which XPPAUT's tends.
     """
     order = {key: place for place, key in enumerate(declared.of(Kind.FIXED))}
-    moving, stale = {"t", *declared.of(Kind.VARIABLE, Kind.FIXED)}, []
+    moving, stale = {"t", *declared.of(Kind.VARIABLE, Kind.FIXED, Kind.WIENER)}, []
     for key, other in _reads(writer, used):
         entry, name = declared.entries[key], quoted(writer.names.get(other, other))
         if entry.kind is Kind.DERIVED and other in moving:
@@ -94,7 +94,9 @@ def _tables(writer: Writer, starts: dict[str, Formula]) -> dict[str, dict[str, A
     """A parameter that a flag sets is a variable. One that a sum was written out with is a definition, and stays."""
     tables = {table: dict[str, Any]() for table in ("parameters", "definitions", "equations")}
     for key, name in writer.names.items():
-        if (entry := writer.declared.entries[key]).kind is not Kind.PARAMETER:
+        if (entry := writer.declared.entries[key]).kind is Kind.WIENER:
+            continue
+        if entry.kind is not Kind.PARAMETER:
             tables["equations" if entry.kind is Kind.VARIABLE else "definitions"][name] = writer.text_of(key)
         elif key not in writer.jumping:
             tables["definitions" if key in writer.built_in else "parameters"][name] = float(entry.formula)
@@ -114,6 +116,8 @@ def _head(writer: Writer, used: list[str]) -> list[str]:
         warnings.warn(f"time counts from the file's t0, so that t = 0 is XPPAUT's t = {writer.t0:g}.", stacklevel=1)
     if is_map(writer.declared):
         head.append(entry_line("kind", "map"))
+    if white := [writer.names[key] for key in writer.declared.of(Kind.WIENER)]:
+        head.append(entry_line("wiener", white))
     if FORCING_PERIOD in writer.names:
         head.append(entry_line(FORCING_PERIOD, writer.names[FORCING_PERIOD]))
     return head
