@@ -16,6 +16,7 @@ NAMES += [
     "exploring",
     "deriving",
     "bifurcations",
+    "tipping",
 ]
 
 if __name__ == "__main__":

@@ -20,6 +20,8 @@ MOST_PRODUCTS = 2**18
 # The registers of lanes that run together, by the most operations of a program. More of them hide the time that one
 # operation waits for another, but take that much longer to compile.
 WIDTHS = ((300, 4), (2500, 2), (float("inf"), 1))
+# The lanes that are busy are bits of one signed word.
+MOST_LANES = 32
 # A program on arrays counts as so many times shorter, since each of its loops has few values in registers. That holds
 # while the arrays are short enough to stay in the second-level cache.
 LOOPED, MOST_IN_CACHE = 8, 1024

@@ -144,9 +144,12 @@ class NoisySteps(FixedSteps):
                 state = shaker.clipped(state + shaker.ito_drift(state, parameters, time, draws) * (dt / 2))
             return shaker.shaken(state, processes, draws, dt / 2)
 
-        moved = shaker.clipped(step(state if self.is_map else half(state, time, halves[0]), size, parameters, time))
-        after = shaker.shaken(moved, processes, halves[0], dt) if self.is_map else half(moved, time + dt, halves[1])
-        after = fired_after_step(shaker.system, state, after, parameters, time, dt)
+        @jax.jit  # by this name, the CPU's compiler may fuse its products and sums
+        def noisy_step() -> Vector:
+            moved = shaker.clipped(step(state if self.is_map else half(state, time, halves[0]), size, parameters, time))
+            return shaker.shaken(moved, processes, halves[0], dt) if self.is_map else half(moved, time + dt, halves[1])
+
+        after = fired_after_step(shaker.system, state, noisy_step(), parameters, time, dt)
         return program.wrapped(numbers, after) if self.is_map else after, stream
 
 

@@ -39,6 +39,7 @@ def _survival(result: Tipping, ax: Axes) -> None:
             result.mean_time, color="black", linestyle="--", linewidth=1, label=f"mean time {result.mean_time:.4g}"
         )
     ax.set(xlabel="t", ylabel="share of paths still under way", xlim=(0, None), ylim=(0, 1.02))
+    ax.ticklabel_format(axis="x", scilimits=(-3, 4))
     ax.legend()
 
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from jaxnsfd.compiling.constants import LOOPED, MOST_IN_CACHE, MOST_SCRATCH, MOST_UNROLLED, SECONDS_A_TURN, WIDTHS
+from jaxnsfd.compiling.constants import LOOPED, MOST_IN_CACHE, MOST_LANES, MOST_SCRATCH, MOST_UNROLLED, SECONDS_A_TURN, WIDTHS
 from jaxnsfd.compiling.sharing import operations
 from jaxnsfd.compiling.simd import machine
 from jaxnsfd.compiling.simd.builder import ALIGNMENT, Unsupported
@@ -108,7 +108,10 @@ def _width(traced: ClosedJaxpr, varying: Sequence[bool]) -> int:
     """The lanes that run together. A short program needs several registers of them to keep the processor busy."""
     values = [x.size for x, has_rows in zip(traced.in_avals, varying) if has_rows]  # type: ignore[attr-defined]
     size = operations(traced.jaxpr) // (LOOPED if MOST_UNROLLED < max(values, default=0) <= MOST_IN_CACHE else 1)
-    return machine.register_lanes() * next(registers for most, registers in WIDTHS if size <= most)
+    registers = next(registers for most, registers in WIDTHS if size <= most)
+    # Random numbers are made from single words, of which a register holds twice as many.
+    is_random = any(x.dtype == np.uint32 and not x.shape for x in traced.in_avals)  # type: ignore[attr-defined]
+    return min(MOST_LANES, machine.register_lanes() * registers * (1 + is_random))
 
 
 def executable(

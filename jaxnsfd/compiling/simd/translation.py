@@ -22,7 +22,8 @@ IDENTITIES = ("optimization_barrier", "stop_gradient", "copy", "device_put")
 SERIES = ("exp", "expm1", "log", "log1p", "logistic", "tanh", "sinh", "cosh")
 IN_ARITHMETIC: dict[str, Callable[..., Any]] = {"sin": trig.sin, "cos": trig.cos, "pow": powers.power}
 IN_ARITHMETIC |= {name: getattr(exponentials, name) for name in SERIES}
-FUSED = ("shifted_sine", "raised")  # the names of the elementary functions that formulas call themselves
+# The elementary functions that formulas call themselves, and those of noise, beside which rounding is nothing.
+FUSED = ("shifted_sine", "raised", "normal_pair", "noisy_step")
 
 
 @cache

@@ -11,16 +11,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxnsfd.integrate.noise.streams import Stream, drawn, normal_pair, uniform
+from jaxnsfd.integrate.noise.streams import SINGLE, Stream, drawn, normal_pair, uniform
 from jaxnsfd.models.noise import Noise, Process
 from jaxnsfd.models.switching.sides import snapped
 from jaxnsfd.models.system import System
 from jaxnsfd.models.vector import Parameters, Scalar, Vector, over_nodes
 from jaxnsfd.tolerances import TINY
 
-NO_LIMIT = 1e100  # standard deviations; its square is still finite
+NO_LIMIT = 1e15  # standard deviations; its square is still finite in single precision
+SHORT_OF_ZERO = 1 - 1e-6  # of the way there, so that rounding kills no population
 
 
 class Draw(NamedTuple):
@@ -33,10 +33,12 @@ def _limited(draw: Draw, room: Scalar) -> Scalar:
 
     It is a parabola in the normal number. Where none would do, it is −room or else 1/room, so that 0 can be reached.
     """
-    square = room * room
-    bend = 1 / (2 * room + jnp.sqrt(jnp.maximum(4 * square - 2, 0)))
-    smooth = jnp.sqrt(jnp.maximum(1 - 2 * bend * bend, 0)) * draw.normal + bend * (draw.normal * draw.normal - 1)
-    return jnp.where(square > 0.5, smooth, jnp.where(draw.uniform * (1 + square) < square, 1 / room, -room))
+    short, normal = room.astype(SINGLE), draw.normal.astype(SINGLE)
+    square = short * short
+    bend = 1 / (2 * short + jnp.sqrt(jnp.maximum(4 * square - 2, 0)))
+    smooth = jnp.sqrt(jnp.maximum(1 - 2 * bend * bend, 0)) * normal + bend * (normal * normal - 1)
+    found = jnp.where(square > 0.5, smooth, jnp.where(draw.uniform * (1 + square) < square, 1 / short, -jnp.inf))
+    return jnp.maximum(found.astype(room.dtype), jnp.where(square > 0.5, -SHORT_OF_ZERO * room, -room))
 
 
 def _increment(draw: Draw, process: Process, state: list[Scalar], moves: dict[int, Scalar]) -> Scalar:
@@ -74,7 +76,7 @@ class Shaker:
             normals, uniforms = normal_pair(*words), (None, None)
             if not self.kept.isdisjoint(process.terms):
                 words, stream = drawn(stream, 2, process.each)
-                uniforms = tuple(uniform(word).astype(np.float64) for word in words)  # type: ignore[assignment]
+                uniforms = tuple(map(uniform, words))  # type: ignore[assignment]
             first.append(Draw(normals[0], uniforms[0]))
             second.append(Draw(normals[1], uniforms[1]))
         return first, second, stream

@@ -144,6 +144,8 @@ def _record(model: Model, goals: Goals, study: _Study, found: Checked, paths: in
     estimate, method, until = found.estimate, study.pilot.passage.dynamics.method, study.pilot.horizon(study.within)
     within = until if estimate.not_arrived else study.within
     notes = [*goals.notes]
+    if system_of(model).events and model.kind != "map":
+        notes.append("Events are looked for only at the ends of steps, so their bias falls only as the root of dt.")
     if is_rare:
         notes.append(
             f"Waiting would take too long, so this comes from forward flux sampling, in {constants.REPLICAS} "

@@ -43,7 +43,7 @@ def attractor_goals(model: Model, start: np.ndarray | None) -> Goals:
         samples = starts_for(boxed := posed(plain), None, constants.SAMPLES)
         states = samples.states([np.arange(samples.count)])
         states = np.vstack([states[~np.isnan(states).any(axis=1)], *([] if start is None else [start])])
-        basins = map_basins(boxed, starts=states, hold_totals=not plain.box, progress=False)
+        basins = map_basins(plain, starts=states, hold_totals=not plain.box, progress=False)
     space, labels, attractors = space_of(boxed), np.asarray(basins.labels), basins.attractors
     others = [x for x in attractors if start is None or x.label != labels[-1]]
     if len(attractors) < 2:
