@@ -23,16 +23,12 @@ COMMANDS = [
     (MODELS / "squid_axon.toml", "I=0:200"),
 ]
 ACCURACY = 1e-4  # of each point, as a share of the range, that is asked of pycont-lite
-STEPS = 2.0 ** -np.arange(4, 11)  # the longest steps that it is tried with, as shares of the branch's extent
+STEPS = 2.0 ** -np.arange(4, 10)  # the longest steps that it is tried with, as shares of the branch's extent
 
 
 def reactor(x: np.ndarray, p: float) -> np.ndarray:
     rate = p * (1 - x[0]) * np.exp(x[1])
     return np.array([rate - x[0], 14 * rate - 3 * x[1]])
-
-
-def lorenz(x: np.ndarray, r: float) -> np.ndarray:
-    return np.array([10 * (x[1] - x[0]), x[0] * (r - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]])
 
 
 def by_pycont(rates: Callable, size: int, low: float, high: float, step: float) -> list[float]:
@@ -47,15 +43,19 @@ def by_pycont(rates: Callable, size: int, low: float, high: float, step: float) 
 
 
 def beside_pycont(model: jaxnsfd.Model, name: str, bounds: tuple[float, float], rates: Callable, extent: float) -> None:
-    """It gets the longest step at which it finds the folds, or else the Hopf points, to that accuracy."""
+    """It gets the longest step at which it finds the folds, or else the Hopf points, to that accuracy, or its best."""
     ours = partial(jaxnsfd.find_bifurcations, model, {name: bounds}, cycles=False, progress=False)
     points = ours().bifurcations
     wanted = [x.value for x in points if x.kind == "fold"] or [x.value for x in points]
+    errors: dict[float, float] = {}
     for step in extent * STEPS:
-        theirs = partial(by_pycont, rates, len(model.variables), *bounds, step)
-        found = np.array([np.inf, *theirs()])
-        if (error := max(np.abs(found - value).min() for value in wanted) / np.ptp(bounds)) < ACCURACY:
+        with contextlib.suppress(IndexError):  # which it raises at some steps
+            found = np.array([np.inf, *by_pycont(rates, len(model.variables), *bounds, step)])
+            errors[step] = max(np.abs(found - value).min() for value in wanted) / np.ptp(bounds)
+        if errors.get(step, np.inf) < ACCURACY:
             break
+    step, error = min(errors.items(), key=lambda entry: entry[1])
+    theirs = partial(by_pycont, rates, len(model.variables), *bounds, step)
     seconds = race({"jaxnsfd": ours, "pycont-lite": theirs})[1]
     print(f"{model.name}: {ratios(seconds)}, at its step {step:.3g}, where it is off by {error:.0e} of the range")
 
@@ -74,7 +74,6 @@ def main() -> None:
     for model, vary in COMMANDS:
         print(beside_basins("bifurcations", model, ("--vary", vary)), flush=True)
     beside_pycont(jaxnsfd.load_model(MODELS / "reactor.toml"), "damkohler", (0.0, 0.2), reactor, 8)
-    beside_pycont(jaxnsfd.load_model(GALLERY / "lorenz.toml"), "rho", (0.1, 30), lorenz, 30)
     with tempfile.TemporaryDirectory() as folder:
         for size in (10, 30, 100):
             (path := Path(folder, "chain.toml")).write_text(chain(size))

@@ -1,6 +1,7 @@
 """A mean passage time beside Euler–Maruyama in Numba, the memory of many paths, and how often the intervals hold."""
 
 import math
+import os
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -12,10 +13,10 @@ from scipy.optimize import brentq
 import jaxnsfd
 from experiments.benchmarks.deriving import MODELS
 from experiments.benchmarks.timing import race, ratios, whole_command
-from jaxnsfd.integrate.devices import cores
 
 WELLS = MODELS / "noisy_wells.toml"
 PATHS, ACCURACY, SEEDS = 40_000, 0.01, 100
+CORES = os.cpu_count() or 1
 OVERSHOOT = 0.5826  # looking only after each step moves a barrier by so many times σ·√dt (Siegmund, 1979)
 
 
@@ -40,9 +41,9 @@ def total_time(generator: np.random.Generator, paths: int, dt: float) -> float:
 
 
 def euler_maruyama(dt: float) -> float:
-    with ThreadPoolExecutor(cores()) as pool:
-        times = pool.map(lambda n: total_time(np.random.default_rng(n), PATHS // cores(), dt), range(cores()))
-        return sum(times) / (PATHS // cores() * cores())
+    with ThreadPoolExecutor(CORES) as pool:
+        times = pool.map(lambda n: total_time(np.random.default_rng(n), PATHS // CORES, dt), range(CORES))
+        return sum(times) / (PATHS // CORES * CORES)
 
 
 def main() -> None:

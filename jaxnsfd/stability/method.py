@@ -98,6 +98,11 @@ def method_for(model: Model, scheme: SchemeChoice, q: float | None) -> Method:
     return Method(chosen, default_q(model, chosen.needs == "split") if q is None else finite("q", q))
 
 
+def noisy_method(model: Model, scheme: SchemeChoice, q: float | None) -> Method:
+    """The scheme for the drift of a model with noise."""
+    return method_for(model, "rk4" if scheme is None and q is None and model.kind != "map" else scheme, q)
+
+
 def step_map(model: Model, scheme: SchemeChoice = None, q: float | None = None) -> Callable[..., jax.Array]:
     """The pure function `step(state, dt, parameters=None, time=0)`, for one state of shape (n,).
 

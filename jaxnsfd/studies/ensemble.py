@@ -12,7 +12,7 @@ from jaxnsfd.integrate.control import control_for
 from jaxnsfd.integrate.devices import block_layout, devices_named, within_memory
 from jaxnsfd.integrate.dynamics import Dynamics, StepSizes
 from jaxnsfd.integrate.labels import rows_in
-from jaxnsfd.integrate.noise.dynamics import check_noisy, noisy_dynamics, noisy_method
+from jaxnsfd.integrate.noise.dynamics import check_noisy, noisy_dynamics
 from jaxnsfd.integrate.noise.streams import streams
 from jaxnsfd.integrate.pool import in_order
 from jaxnsfd.integrate.propagator import whole_steps
@@ -30,7 +30,7 @@ from jaxnsfd.models.formulas.parser import plain_name
 from jaxnsfd.models.model import Model, check_deterministic, check_model, places_of, system_of
 from jaxnsfd.schemes import SchemeChoice
 from jaxnsfd.stability.conservation import warn_of_lost_totals
-from jaxnsfd.stability.method import adaptive_scheme, method_for
+from jaxnsfd.stability.method import adaptive_scheme, method_for, noisy_method
 from jaxnsfd.studies.constants import MOST_IN_ENSEMBLE, MOST_STEPS, ROWS_AT_ONCE
 from jaxnsfd.studies.simulate import check_domain
 from jaxnsfd.text import Printed

@@ -24,7 +24,7 @@ from jaxnsfd.integrate.constants import (
 )
 from jaxnsfd.integrate.control import control_for
 from jaxnsfd.integrate.dynamics import Dynamics
-from jaxnsfd.integrate.noise.dynamics import check_noisy, dividing, noisy_dynamics, noisy_method, usual_step
+from jaxnsfd.integrate.noise.dynamics import check_noisy, dividing, noisy_dynamics, usual_step
 from jaxnsfd.integrate.noise.streams import streams
 from jaxnsfd.integrate.recording.single import Piece, every_step
 from jaxnsfd.integrate.recording.trajectory import after_start_events
@@ -39,7 +39,7 @@ from jaxnsfd.records import plain
 from jaxnsfd.schemes import SchemeChoice
 from jaxnsfd.schemes.method import Method, method_text
 from jaxnsfd.stability.conservation import warn_of_lost_totals
-from jaxnsfd.stability.method import adaptive_scheme, method_for
+from jaxnsfd.stability.method import adaptive_scheme, method_for, noisy_method
 from jaxnsfd.studies.constants import MOST_IN_TRAJECTORY, MOST_STEPS, SLOW_CLOCK
 from jaxnsfd.text import Printed, point
 

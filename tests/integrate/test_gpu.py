@@ -103,6 +103,9 @@ def test_every_kernel_lowers_for_cuda(as_on_a_gpu, calls, doubles, monkeypatch):
             q=1,
         )
         jaxnsfd.find_bifurcations(logistic, {"r": (1, 2)})
+        walk = make_model({"x": "1"}, noise={"x": "sqrt(x)"}, start={"x": 1})
+        jaxnsfd.tipping(walk, "x > 2", within=1, paths=8, dt=0.25)
+        jaxnsfd.run_ensemble(walk, [[1.0]], 0.5, steps=1, seed=0)
         jaxnsfd.find_equilibria(make_model({"x": "-sign(x)"}, {"x": [-1, 1]}))
         for options in ({"scheme": "nsfd", "dts": 0.3}, {"scheme": "dopri5"}):
             jaxnsfd.run_ensemble(logistic, [[1.0]], until=1, **options)

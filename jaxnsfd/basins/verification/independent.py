@@ -143,7 +143,8 @@ def through_prelude(prelude: Prelude, start: np.ndarray) -> np.ndarray:
     model = prelude.model
     state = after_start_events(dynamics := Dynamics(model, method_for(model, "rk4", None), 1.0), start[None], 1)[0]
     if np.isfinite(state).all():
-        steps = reference_steps(model, state, prelude.until, TIGHT_RTOL, reference_atol(model, state, ROUNDING))
+        atol = reference_atol(model, state, ROUNDING)
+        steps = reference_steps(model, state, prelude.until, TIGHT_RTOL, atol, stops=prelude.stops)
         for solver in islice(steps, WITNESS_STEPS):
             if solver.t >= prelude.until:
                 return solver.y

@@ -21,9 +21,7 @@ from jaxnsfd.models.rates import typical_rate
 from jaxnsfd.models.space import eigenvalues_at, sample_times, space_of
 from jaxnsfd.models.structure.zeros import kept_non_negative
 from jaxnsfd.models.system import System
-from jaxnsfd.schemes import SchemeChoice
 from jaxnsfd.schemes.method import Method
-from jaxnsfd.stability.method import method_for
 from jaxnsfd.text import point
 
 NO_NOISE = 'Add a table [noise], with a line such as {} = "0.1"'
@@ -54,11 +52,6 @@ def for_paths(model: Model) -> Model:
     return with_system(model, network_of(model) or system_of(model), replace(frame_of(model), outcomes={}))
 
 
-def noisy_method(model: Model, scheme: SchemeChoice, q: float | None) -> Method:
-    """The scheme for the drift."""
-    return method_for(model, "rk4" if scheme is None and q is None and model.kind != "map" else scheme, q)
-
-
 @probe(shared=1)
 def _strengths(noise: Noise, system: System) -> Callable[..., Any]:
     def strengths(values: jax.Array, state: jax.Array, time: jax.Array) -> jax.Array:
@@ -73,14 +66,20 @@ def _strengths(noise: Noise, system: System) -> Callable[..., Any]:
 def strengths_at(model: Model, states: np.ndarray, times: Any = 0.0) -> np.ndarray:
     """The standard deviation that the noise gives each variable in a unit of time."""
     kernel = _strengths(frame_of(model).noise, network_of(model) or system_of(model))
-    return kernel(values_of(model), states, np.broadcast_to(np.asarray(times, float), len(states)), batch=rows_for(model))
+    return kernel(
+        values_of(model), states, np.broadcast_to(np.asarray(times, float), len(states)), batch=rows_for(model)
+    )
 
 
 def _kept(model: Model, lowest: np.ndarray, varied: Mapping[str, np.ndarray]) -> np.ndarray:
     """The variables that the equations keep non-negative, and whose noise vanishes with them."""
     generator, space = np.random.default_rng(0), space_of(model)
     shape = min(ROWS, 4 * rows_for(model)), len(lowest)
-    states = space.scale * 10 ** generator.uniform(-3, 0, shape) * (generator.random(shape) < generator.random((shape[0], 1)))
+    states = (
+        space.scale
+        * 10 ** generator.uniform(-3, 0, shape)
+        * (generator.random(shape) < generator.random((shape[0], 1)))
+    )
     extremes = ({name: pick(values) for name, values in varied.items()} for pick in (np.min, np.max))
     pushed = np.zeros(len(lowest), bool)
     for other in (model.replace(parameters=values) for values in extremes) if varied else (model,):
@@ -96,7 +95,9 @@ def noisy_dynamics(
     noise, varied, arrayed = noise_of(model, "leave out the seed"), varied or {}, for_paths(model)
     some = starts[:: len(starts) // ROWS + 1]
     if (undefined := ~np.isfinite(strengths_at(model, some)).all(axis=1)).all():
-        raise InputError(f"the noise is undefined at the start {point(some[undefined][0])}. Check it, and the parameters.")
+        raise InputError(
+            f"the noise is undefined at the start {point(some[undefined][0])}. Check it, and the parameters."
+        )
     system = system_of(arrayed)
     kept = _kept(model, starts.min(axis=0), varied).reshape(-1, system.width or 1).all(axis=1)
     shaker = Shaker(noise, system, frozenset(np.flatnonzero(kept).tolist()))

@@ -1,7 +1,7 @@
 """The differential equation's own solution, from SciPy's LSODA, which copes with stiffness."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -88,19 +88,31 @@ def reference_atol(model: Model, start: np.ndarray, share: float) -> np.ndarray:
 
 
 def reference_steps(
-    model: Model, start: np.ndarray, until: float, rtol: float, atol: Any, longest: float = np.inf
+    model: Model,
+    start: np.ndarray,
+    until: float,
+    rtol: float,
+    atol: Any,
+    longest: float = np.inf,
+    stops: Sequence[float] = (),
 ) -> Iterator[Any]:
     """SciPy's solver after each of its steps. It stops early if it fails or the state is no longer finite.
 
     Up to `TOGETHER` starts, one in each row, can be solved as one system. They share each call of the rates.
-    A model with switches takes only one.
+    A model with switches takes only one. A step lands on each of the times in `stops`.
     """
     kept = kept_non_negative(model, np.atleast_2d(start).min(axis=0))
     floor, atol = (np.broadcast_to(values, start.shape).ravel() for values in (np.where(kept, 0, -np.inf), atol))
     longest = min(longest, longest_step(model) / (STEPS_FOR_STAGES if system_of(model).hides_switches else 1))
 
     def smooth(rates: Rates, begin: float, state: np.ndarray) -> Iterator[Any]:
-        return _steps(model, rates, state.reshape(start.shape), (begin, until, longest), (rtol, atol, floor))
+        for end in (*(time for time in stops if time > begin), until):
+            solver = None
+            for solver in _steps(model, rates, state.reshape(start.shape), (begin, end, longest), (rtol, atol, floor)):
+                yield solver
+            if solver is None or solver.t < end:
+                return
+            begin, state = end, solver.y.copy()
 
     if is_switched(model):
         return piece_by_piece(model, start.ravel(), until, atol, smooth)

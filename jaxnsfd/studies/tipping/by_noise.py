@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,7 +15,7 @@ from jaxnsfd.basins.starts.layout import centres, starts_for
 from jaxnsfd.errors import InputError, SolverWarning, positive, whole
 from jaxnsfd.integrate.devices import running_on
 from jaxnsfd.integrate.labels import DIVERGED, RUNNING
-from jaxnsfd.integrate.noise.dynamics import noise_of, noisy_dynamics, noisy_method, usual_step
+from jaxnsfd.integrate.noise.dynamics import noise_of, noisy_dynamics, usual_step
 from jaxnsfd.integrate.noise.passage import Limits, Passage
 from jaxnsfd.integrate.recording.trajectory import after_start_events
 from jaxnsfd.jobs.progress import activity
@@ -24,6 +24,7 @@ from jaxnsfd.models.model import Model, check_model, system_of, without_noise
 from jaxnsfd.models.probes import ROWS, rates_at
 from jaxnsfd.quiet import quietly
 from jaxnsfd.schemes import SchemeChoice, scheme_identity
+from jaxnsfd.stability.method import noisy_method
 from jaxnsfd.studies.maps.mapping import map_basins
 from jaxnsfd.studies.maps.series import TIPPING_PARTS, series
 from jaxnsfd.studies.maps.tile_run import journal_for
@@ -47,7 +48,7 @@ class _Study:
     seed: int
     runner: Runner
 
-    def _checked(self, estimate_at: Any, work: float) -> Checked:
+    def _checked(self, estimate_at: Any, work: Callable[[float], float]) -> Checked:
         dynamics = self.pilot.passage.dynamics
         if dynamics.model.kind == "map":
             return Checked(1.0, estimate_at(1.0, 0), StepCheck(1.0, False))
@@ -58,13 +59,17 @@ class _Study:
         return Batch(self.pilot.passage.at(dt), self.starts, paths, until, (self.seed, RUN, number))
 
     def direct(self, given: int | None, usual: int) -> tuple[Checked, int]:
-        work = self.pilot.work(self.pilot.horizon(self.within)) * len(self.starts)
-        paths = given or int(np.clip(constants.USUAL_WORK // work, constants.FEWEST_PATHS, usual))
+        """Unless they are given, a shorter step gets fewer paths, so that the work stays the same."""
+        work = self.pilot.work(self.pilot.horizon(self.within)) * len(self.starts) * self.pilot.passage.dynamics.dt
+
+        def paths_at(dt: float) -> int:
+            return given or int(np.clip(constants.USUAL_WORK * dt // work, constants.FEWEST_PATHS, usual))
 
         def estimate_at(dt: float, number: int) -> Estimate:
+            paths = paths_at(min(dt, self.pilot.passage.dynamics.dt))
             return direct_estimate(self.batch(dt, paths, number).sums(self.runner))
 
-        return self._checked(estimate_at, work * paths), paths
+        return (found := self._checked(estimate_at, lambda dt: paths_at(dt) * work / dt)), paths_at(found.dt)
 
     def rare(self, given: int | None) -> tuple[Checked, int] | None:
         """None unless paths wait for too long in one place, under equations that do not change with time."""
@@ -80,7 +85,8 @@ class _Study:
             return rare_estimate(rates, *pilot.early(), self.within)
 
         with suppress(NotWaiting), activity(self.runner.progress, "forward flux sampling"):
-            return self._checked(estimate_at, constants.USUAL_WORK), trials * constants.REPLICAS
+            found = self._checked(estimate_at, lambda dt: constants.USUAL_WORK * passage.dynamics.dt / dt)
+            return found, trials * constants.REPLICAS
         return None
 
 

@@ -91,17 +91,19 @@ def _agree(first: Estimate, second: Estimate) -> bool:
     return not (gaps > quantile_for(len(gaps)) * errors + ROUNDING * np.abs(first.compared)).any()
 
 
-def checked(estimate_at: Callable[[float, int], Estimate], dt: float, may_change: bool, work: float) -> Checked:
+def checked(
+    estimate_at: Callable[[float, int], Estimate], dt: float, may_change: bool, work: Callable[[float], float]
+) -> Checked:
     """The estimate at the first step that agrees with a longer one. A given step is compared with a shorter one.
 
-    `estimate_at` takes a step and the number of a run, and `work` is what it takes at `dt`.
+    `estimate_at` takes a step and the number of a run, and `work` says what it takes at a step.
     """
     if not may_change:
         found, finer = estimate_at(dt, 0), estimate_at(dt / REFINEMENT, 1)
         return Checked(dt, found, StepCheck(dt / REFINEMENT, _agree(found, finer)))
     coarse, number = estimate_at(REFINEMENT * dt, 1), 1
     while True:
-        found, work = estimate_at(dt, 0 if number == 1 else number), work * REFINEMENT
-        if (agrees := _agree(coarse, found)) or work > constants.MOST_WORK:
+        found = estimate_at(dt, 0 if number == 1 else number)
+        if (agrees := _agree(coarse, found)) or work(dt / REFINEMENT) > constants.MOST_WORK:
             return Checked(dt, found, StepCheck(REFINEMENT * dt, agrees))
         coarse, dt, number = found, dt / REFINEMENT, number + 1
