@@ -52,6 +52,7 @@ def test_a_path_depends_on_its_seed_and_number_alone(monkeypatch):
     np.testing.assert_allclose(ends(ROOTED, [1.0], 0.125, 2, 7), many[:7], atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:.*not negative")  # these paths stay far from 0
 @pytest.mark.parametrize("scheme", ORDERS)
 def test_weak_order_under_additive_noise(scheme):
     """Far from 0, the step is linear. So its stationary variance is that of one step over 1 − slope²."""
@@ -68,6 +69,7 @@ def test_weak_order_under_additive_noise(scheme):
     assert np.log2(errors[0] / errors[1]) > ORDERS[scheme] - 0.3
 
 
+@pytest.mark.filterwarnings("ignore:.*not negative")  # these paths stay far from 0
 @pytest.mark.parametrize("scheme", ORDERS)
 def test_strong_order_one_half_under_multiplicative_noise(scheme):
     text = '[equations]\nx = "-0.1*x"\nw = "0"\n[noise.shared]\nx = "0.8*x"\nw = "1"\n[box]\nx = [0, 2]\nw = [0, 200]'
@@ -125,6 +127,11 @@ def test_xppauts_white_noise_is_taken_out_of_its_equations(tmp_path):
     path.write_text("wiener w\nx'=w^2\n")
     with pytest.raises(InputError, match=r"line 2.*factor of a term"):
         jaxnsfd.load_model(path)
+
+
+def test_a_positive_scheme_is_warned_of_noise_that_passes_zero():
+    with pytest.warns(jaxnsfd.SolverWarning, match="not negative"):
+        ends(make_model({"x": "1 - x"}, {"x": [0, 2]}, noise={"x": 1}), [1.0], 0.1, 1, 2, scheme="mpe")
 
 
 def test_without_a_seed_the_noise_is_left_out_with_a_word():

@@ -197,3 +197,16 @@ def test_a_change_that_never_levels_off_is_refused(forcing):
 def test_refusals(model, options, words):
     with pytest.raises(InputError, match=words):
         jaxnsfd.tipping(model, **options)
+
+
+@pytest.mark.slow
+def test_the_intervals_allow_for_the_bias_of_a_first_order_step():
+    """The time in which a logistic population dies out, from the quadrature of its backward equation."""
+    model = make_model({"x": "x*(1 - x/20)"}, noise={"x": "sqrt(x)"}, start={"x": 20})
+
+    def inner(y):
+        return quad(lambda z: 2 / z * np.exp(2 * (z - y) - (z**2 - y**2) / 20), y, 90, limit=200)[0]
+
+    exact = quad(inner, 0, 20, limit=200)[0]
+    intervals = [jaxnsfd.tipping(model, "x <= 0", seed=seed).mean_time_interval for seed in range(12)]
+    assert sum(not low <= exact <= high for low, high in intervals) <= 2

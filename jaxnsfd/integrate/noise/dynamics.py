@@ -1,6 +1,7 @@
 """A model with noise, set up for the engine."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxnsfd.compiling.rowwise import probe
-from jaxnsfd.errors import InputError
+from jaxnsfd.errors import InputError, SolverWarning
 from jaxnsfd.integrate.constants import NOISY_STEP, SAME_TIME
 from jaxnsfd.integrate.dynamics import Dynamics
 from jaxnsfd.integrate.noise.shaking import Shaker
@@ -100,6 +101,13 @@ def noisy_dynamics(
         )
     system = system_of(arrayed)
     kept = _kept(model, starts.min(axis=0), varied).reshape(-1, system.width or 1).all(axis=1)
+    if method.scheme.positive and not kept.all():
+        warnings.warn(
+            f"{method.scheme.name} is right only for states that are not negative, and this noise can make one so. "
+            "Use rk4, or noise that vanishes with its variable.",
+            SolverWarning,
+            stacklevel=3,
+        )
     shaker = Shaker(noise, system, frozenset(np.flatnonzero(kept).tolist()))
     return Dynamics(arrayed, method, dt, tuple(varied), members=varied, absolute_time=True, shaker=shaker)
 

@@ -13,7 +13,7 @@ from jaxnsfd.integrate.noise.passage import Passage, Paths
 from jaxnsfd.studies.tipping import constants
 from jaxnsfd.studies.tipping.constants import PATIENCE, REFINEMENT
 from jaxnsfd.studies.tipping.direct import Batch, Estimate, quantile_for
-from jaxnsfd.studies.tipping.record import StepCheck
+from jaxnsfd.studies.tipping.record import Interval, StepCheck
 from jaxnsfd.tolerances import ROUNDING
 
 PILOT, RUN, GRID = range(3)  # each has random numbers of its own
@@ -91,6 +91,21 @@ def _agree(first: Estimate, second: Estimate) -> bool:
     return not (gaps > quantile_for(len(gaps)) * errors + ROUNDING * np.abs(first.compared)).any()
 
 
+def _with_bias(fine: Estimate, coarse: Estimate) -> Estimate:
+    """Stretches each interval by as much as shorter steps would still move its value, if the bias is of first order."""
+
+    def stretched(bounds: Interval, value: float | None, before: float | None, most: float) -> Interval:
+        shift = 0.0 if value is None or before is None else (value - before) / (REFINEMENT - 1)
+        return max(0.0, bounds[0] + min(shift, 0)), min(most, bounds[1] + max(shift, 0))
+
+    return fine._replace(
+        chances=[
+            (p, stretched(bounds, p, before, 1.0)) for (p, bounds), (before, _) in zip(fine.chances, coarse.chances)
+        ],
+        mean_time_interval=stretched(fine.mean_time_interval, fine.mean_time, coarse.mean_time, math.inf),
+    )
+
+
 def checked(
     estimate_at: Callable[[float, int], Estimate], dt: float, may_change: bool, work: Callable[[float], float]
 ) -> Checked:
@@ -105,5 +120,5 @@ def checked(
     while True:
         found = estimate_at(dt, 0 if number == 1 else number)
         if (agrees := _agree(coarse, found)) or work(dt / REFINEMENT) > constants.MOST_WORK:
-            return Checked(dt, found, StepCheck(REFINEMENT * dt, agrees))
+            return Checked(dt, _with_bias(found, coarse), StepCheck(REFINEMENT * dt, agrees))
         coarse, dt, number = found, dt / REFINEMENT, number + 1

@@ -25,7 +25,7 @@ class Target:
 
     @property
     def name(self) -> str:
-        return printable(self.condition) if self.state is None else f"{self.kind} at {point(self.state.round(9) + 0, 4)}"
+        return printable(self.condition) if self.kind is None else str(Fate(self.kind, self.state))
 
 
 @dataclass(frozen=True)
