@@ -16,7 +16,19 @@ from jaxnsfd.cli.interrupts import INTERRUPTED, say_stopped, watch_for_interrupt
 from jaxnsfd.cli.pictures import check_formats
 from jaxnsfd.errors import EXHAUSTED, OUT_OF_MEMORY, InputError
 
-COMMANDS = ("basins", "explore", "equilibria", "simulate", "audit", "derive", "sweep", "bifurcations", "tipping", "fit", "show")
+COMMANDS = (
+    "basins",
+    "explore",
+    "equilibria",
+    "simulate",
+    "audit",
+    "derive",
+    "sweep",
+    "bifurcations",
+    "tipping",
+    "fit",
+    "show",
+)
 BAD_INPUT = 2
 # The new objects after which the garbage collector first runs, and runs again. The imports make about that many lasting
 # objects, which it would otherwise scan several times.

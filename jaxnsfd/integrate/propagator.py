@@ -16,8 +16,8 @@ from jaxnsfd.integrate.constants import MOST_ATTEMPTS_IN_A_PERIOD, SAME_TIME, SM
 from jaxnsfd.integrate.control import least_step
 from jaxnsfd.integrate.dynamics import Dynamics, Numbers, Program
 from jaxnsfd.integrate.labels import select
-from jaxnsfd.integrate.steps.attempt import Progress, Verdict, attempt, setting_out
 from jaxnsfd.integrate.noise.shaking import Shaker
+from jaxnsfd.integrate.steps.attempt import Progress, Verdict, attempt, setting_out
 from jaxnsfd.models.switching.firing import fired_after_step
 from jaxnsfd.models.vector import Vector
 from jaxnsfd.schemes import ITERATE, built
@@ -75,7 +75,9 @@ class FixedSteps(Propagator):
     def init(self, numbers: Numbers, state: Vector, time: Any) -> Progress:
         return Progress(state, time, 0 * time + numbers.dt)
 
-    def advance(self, numbers: Numbers, state: Vector, memory: Any, size: Any, time: Any, dt: Any) -> tuple[Vector, Any]:
+    def advance(
+        self, numbers: Numbers, state: Vector, memory: Any, size: Any, time: Any, dt: Any
+    ) -> tuple[Vector, Any]:
         """The state and the memory after a step of any length."""
         return self.program.advance(numbers, state, size, time, dt), memory
 
@@ -133,7 +135,9 @@ class NoisySteps(FixedSteps):
     def is_map(self) -> bool:
         return self.program.scheme == ITERATE
 
-    def advance(self, numbers: Numbers, state: Vector, memory: Any, size: Any, time: Any, dt: Any) -> tuple[Vector, Any]:
+    def advance(
+        self, numbers: Numbers, state: Vector, memory: Any, size: Any, time: Any, dt: Any
+    ) -> tuple[Vector, Any]:
         program, shaker = self.program, self.shaker
         parameters, step = shaker.system.named(numbers.values), built(program.equations, program.scheme)
         *halves, stream = shaker.draws(processes := shaker.processes(state, parameters, time), memory)

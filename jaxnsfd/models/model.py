@@ -335,4 +335,6 @@ def check_deterministic(model: Model) -> None:
     """Checks the model of a study that leaves any noise out, and says that it does."""
     check_model(model)
     if model._frame.noise is not None:
-        warnings.warn("the model's noise is left out here. For paths with it, use tipping, or simulate --seed.", stacklevel=3)
+        warnings.warn(
+            "the model's noise is left out here. For paths with it, use tipping, or simulate --seed.", stacklevel=3
+        )

@@ -197,7 +197,7 @@ def notes_on(model: Model, on_starts: tuple[str, ...] | None = None) -> tuple[st
     """What was chosen for the user. Given starts have notes of their own, which say how their totals were made up."""
     prelude = prelude_of(model)
     first = (
-        (f"Each start is first run to t = {prelude.until:.6g}, past any ramp, and any switch or event at a single time.",)
+        (f"Each start is first run to t = {prelude.until:.6g}, past the ramps, switches and events at single times.",)
         if prelude
         else ()
     )

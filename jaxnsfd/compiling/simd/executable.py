@@ -11,7 +11,15 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from jaxnsfd.compiling.constants import LOOPED, MOST_IN_CACHE, MOST_LANES, MOST_SCRATCH, MOST_UNROLLED, SECONDS_A_TURN, WIDTHS
+from jaxnsfd.compiling.constants import (
+    LOOPED,
+    MOST_IN_CACHE,
+    MOST_LANES,
+    MOST_SCRATCH,
+    MOST_UNROLLED,
+    SECONDS_A_TURN,
+    WIDTHS,
+)
 from jaxnsfd.compiling.sharing import operations
 from jaxnsfd.compiling.simd import machine
 from jaxnsfd.compiling.simd.builder import ALIGNMENT, Unsupported

@@ -100,7 +100,9 @@ class Shaker:
             for i, slope in jax.jvp(terms, (inside,), (way,))[1].items():
                 drift[i] += jnp.where(jnp.isfinite(slope), signs * slope / 2, 0)
         # What only the offset from 0 has added would revive an extinct population.
-        return Vector(jnp.where((i in self.kept) & (jnp.abs(x) < TINY**0.25) & (state[i] == 0), 0, x) for i, x in enumerate(drift))
+        return Vector(
+            jnp.where((i in self.kept) & (jnp.abs(x) < TINY**0.25) & (state[i] == 0), 0, x) for i, x in enumerate(drift)
+        )
 
     def shaken(self, state: Vector, processes: list[Process], draws: list[Draw], span: Scalar) -> Vector:
         """The state after the increments of these processes over a span of time."""

@@ -230,7 +230,10 @@ def function_model(
         if stratonovich and kind == "map":
             raise InputError("a map has no calculus: each step adds its noise at the old state. Leave out calculus.")
         terms, own = traced("noise", noise, (len(names), ...))
-        shaking, digest = FunctionNoise(stratonovich, noise, _reads_time(terms)), f"{digest}, the noise {own} {calculus}"
+        shaking, digest = (
+            FunctionNoise(stratonovich, noise, _reads_time(terms)),
+            f"{digest}, the noise {own} {calculus}",
+        )
     system = FunctionSystem(
         names,
         tuple(values),

@@ -25,7 +25,9 @@ def white_noises(document: Mapping[str, Any]) -> list[str]:
     return list(dict.fromkeys(map(plain_name, names)))
 
 
-def taken_apart(equations: dict[str, sympy.Expr], white: Collection[str]) -> tuple[dict[str, sympy.Expr], list[Process]]:
+def taken_apart(
+    equations: dict[str, sympy.Expr], white: Collection[str]
+) -> tuple[dict[str, sympy.Expr], list[Process]]:
     """The equations without their white noises, and the process of each."""
     silent, processes = dict.fromkeys(map(sympy.Symbol, white), sympy.S.Zero), []
     for noise in silent:

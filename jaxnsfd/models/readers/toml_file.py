@@ -23,9 +23,9 @@ from jaxnsfd.models.network.graph import Graph
 from jaxnsfd.models.network.sums import Naming
 from jaxnsfd.models.network.system import NetworkSystem
 from jaxnsfd.models.noise import CALCULI
-from jaxnsfd.models.readers.noise import read_noise, taken_apart, white_noises
 from jaxnsfd.models.readers.entries import expression_of, formula_of, read_events, within
 from jaxnsfd.models.readers.network import by_node, check_names, read_graph, warn_of_lone_nodes
+from jaxnsfd.models.readers.noise import read_noise, taken_apart, white_noises
 from jaxnsfd.models.switching.finding import Switching
 from jaxnsfd.models.system import SymbolicSystem, System
 from jaxnsfd.models.values import Value, at_nodes, frozen

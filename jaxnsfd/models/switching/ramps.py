@@ -27,10 +27,10 @@ def centres_of(model: Model) -> list[float]:
     """The times at which a part of the equations such as t − t₀ is 0. A narrow pulse can hide only there."""
     allowed, found = {TIME, *map(sympy.Symbol, model.parameters)}, set[float]()
     for part in set().union(*(term.atoms(sympy.Add) for terms in system_of(model).terms for term in terms)):
-        if TIME in part.free_symbols and part.free_symbols <= allowed and part.is_polynomial(TIME):
-            if TIME not in (slope := part.diff(TIME)).free_symbols:
-                times = array_of(-part.xreplace({TIME: sympy.S.Zero}) / slope, model.parameters)
-                found |= set(np.ravel(times).tolist())
+        is_polynomial = TIME in part.free_symbols and part.free_symbols <= allowed and part.is_polynomial(TIME)
+        if is_polynomial and TIME not in (slope := part.diff(TIME)).free_symbols:
+            times = array_of(-part.xreplace({TIME: sympy.S.Zero}) / slope, model.parameters)
+            found |= set(np.ravel(times).tolist())
     return sorted(time for time in found if 0 < time < np.inf)
 
 

@@ -11,7 +11,7 @@ from jaxnsfd.attractors.record import Attractor
 from jaxnsfd.basins.solvers.time_scales import fastest_rate
 from jaxnsfd.basins.starts.prelude import prelude_of
 from jaxnsfd.errors import InputError
-from jaxnsfd.integrate.labels import LOST, OTHER_ENDS, DIVERGED
+from jaxnsfd.integrate.labels import DIVERGED, LOST, OTHER_ENDS
 from jaxnsfd.jobs.progress import activity
 from jaxnsfd.models.model import Model, check_deterministic, without_noise
 from jaxnsfd.models.space import space_of
@@ -81,7 +81,11 @@ def _example(model: Model) -> np.ndarray:
     prelude = prelude_of(model)
     until = (prelude.until if prelude else 0) + constants.SETTLING / fastest_rate(lasting(model)[0])
     with quietly():
-        run = simulate(model, until=np.ceil(until)) if model.kind == "map" else simulate(model, until=until, points=constants.SHOWN_POINTS)
+        run = (
+            simulate(model, until=np.ceil(until))
+            if model.kind == "map"
+            else simulate(model, until=until, points=constants.SHOWN_POINTS)
+        )
     return np.column_stack([run.times, run.states])
 
 
@@ -111,6 +115,12 @@ def find_critical_values(
     notes = [f"The fate was not seen to change at {len(values)} values from {low:g} to {high:g}."] * (not found)
     if lost := [x for x in search.unsure if not any(c.interval[0] < x < c.interval[1] for c in found)]:
         notes.append(f"The fate is undecided at {len(lost)} value(s) from {min(lost):.7g} to {max(lost):.7g}.")
-    if rough := [x for x in found if np.ptp(x.interval) > constants.BRACKET**0.5 * abs(x.value) + constants.BRACKET * (high - low)]:
-        notes.append(f"{len(rough)} change(s) could be bracketed only roughly, as `interval` shows. Try a shorter range.")
+    if rough := [
+        x
+        for x in found
+        if np.ptp(x.interval) > constants.BRACKET**0.5 * abs(x.value) + constants.BRACKET * (high - low)
+    ]:
+        notes.append(
+            f"{len(rough)} change(s) could be bracketed only roughly, as `interval` shows. Try a shorter range."
+        )
     return CriticalValues(model.name, model.variables, name, (low, high), tuple(found), tuple(notes), examples)

@@ -45,7 +45,9 @@ class _Sampler:
         """Each replica fills up with copies of its own chosen paths."""
         places = np.arange(len(chosen)).reshape(REPLICAS, -1)
         pools = [own[chosen[own]] if chosen[own].any() else np.flatnonzero(chosen) for own in places]
-        return self.copies(paths, np.concatenate([np.resize(self.generator.permutation(x), len(places[0])) for x in pools]))
+        return self.copies(
+            paths, np.concatenate([np.resize(self.generator.permutation(x), len(places[0])) for x in pools])
+        )
 
     def flux(self, paths: Paths, floor: float, first: float) -> tuple[Paths, np.ndarray]:
         """The paths as they cross the first interface from the resting state, and how often each replica's do."""

@@ -116,7 +116,11 @@ class Writer:
             values, parameters = dict[str, sympy.Expr](), frozenset[str]()
             for key in self.read_by(text):
                 kind = self.declared.entries[key].kind if key != "t" else Kind.VARIABLE
-                if kind in (Kind.VARIABLE, Kind.WIENER) or key in self.jumping or not (part := self.constant(self.text_of(key))):
+                if (
+                    kind in (Kind.VARIABLE, Kind.WIENER)
+                    or key in self.jumping
+                    or not (part := self.constant(self.text_of(key)))
+                ):
                     return None
                 values[self.names[key]] = constant(part.value)
                 parameters |= {key} if kind is Kind.PARAMETER else part.parameters
