@@ -94,6 +94,13 @@ def test_the_intervals_hold_as_often_as_they_claim(brief, s, method, seeds):
     assert all(high < 1.8 * low for low, high in (run.mean_time_interval for run in runs))
 
 
+def test_a_slow_drift_is_not_taken_for_a_rare_event(brief):
+    model = make_model({"x": "x - x^3 + y", "y": "1e-5"}, noise={"x": 0.15}, start={"x": -1, "y": 0})
+    with pytest.warns(SolverWarning, match="had not arrived"):
+        result = jaxnsfd.tipping(model, "x > 0")
+    assert result.method == "direct" and result.mean_time_interval[0] < 0.385 / 1e-5  # by then the well is gone
+
+
 def test_a_rare_event_within_a_long_time(brief):
     (target,) = jaxnsfd.tipping(WELLS.replace(parameters={"s": 0.18}), "x > 0.5", within=1e6).targets
     assert target.probability == pytest.approx(-np.expm1(-1e6 / time_to(0.5, 0.18)), rel=0.15)

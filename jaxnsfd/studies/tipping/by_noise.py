@@ -76,6 +76,8 @@ class _Study:
         pilot, passage, size = self.pilot, self.pilot.passage, self.starts.shape[1]
         if not pilot.is_stalled or self.within <= pilot.until or passage.uses_time or DIVERGED in pilot.paths.end:
             return None
+        if not pilot.is_stationary():
+            return None
         room = max(constants.FEWEST_PATHS // 4, constants.TILE_VALUES * constants.FEW_VARIABLES // size)
         usual = constants.TRIALS if size <= constants.FEW_VARIABLES else constants.FEWEST_PATHS
         trials = int(np.clip(given // constants.REPLICAS if given else usual, constants.FEWEST_PATHS // 4, room))

@@ -38,6 +38,8 @@ SPREADING_STEPS = 256
 
 # Forward flux sampling.
 
+# Waiting paths drift if their mean or spread in some variable moves by so many standard errors.
+DRIFTING = 4.5
 # The independent estimates whose spread gives the interval, and the trials of each from each interface.
 REPLICAS, TRIALS = 32, 1024
 # The share of trials that should reach the next interface, at which the variance is least for the work.

@@ -9,12 +9,13 @@ import numpy as np
 
 from jaxnsfd.integrate.labels import RUNNING, rows_in
 from jaxnsfd.integrate.noise.dynamics import dividing
-from jaxnsfd.integrate.noise.passage import Passage, Paths
+from jaxnsfd.integrate.noise.passage import Limits, Passage, Paths
+from jaxnsfd.models.model import system_of
 from jaxnsfd.studies.tipping import constants
 from jaxnsfd.studies.tipping.constants import PATIENCE, REFINEMENT
 from jaxnsfd.studies.tipping.direct import Batch, Estimate, quantile_for
 from jaxnsfd.studies.tipping.record import Interval, StepCheck
-from jaxnsfd.tolerances import ROUNDING
+from jaxnsfd.tolerances import ROUNDING, SAME_STATE
 
 PILOT, RUN, GRID = range(3)  # each has random numbers of its own
 
@@ -39,6 +40,21 @@ class Pilot:
     def is_stalled(self) -> bool:
         """Whether most of the paths that were under way at half time still are."""
         return bool(2 * len(self.waiting.end) > np.count_nonzero(self.times > self.until / 2))
+
+    def is_stationary(self) -> bool:
+        """Whether the waiting paths are still spread in the same way after half as long again.
+
+        A slow variable that drifts or diffuses would change the rate of escape as they wait.
+        """
+        dynamics, before = self.passage.dynamics, self.waiting
+        after = self.passage.run(before, Limits(1.5 * before.steps))
+        if np.count_nonzero(stays := after.end == RUNNING) < 2:
+            return False
+        space, system = dynamics.space, system_of(dynamics.model)
+        first, second = (space.wrapped(system.joined(paths.state)[stays]) for paths in (before, after))
+        moves = np.hstack([second - first, np.abs(second - second.mean(axis=0)) - np.abs(first - first.mean(axis=0))])
+        limits = constants.DRIFTING * moves.std(axis=0) / len(moves) ** 0.5 + SAME_STATE * np.tile(space.scale, 2)
+        return bool((np.abs(moves.mean(axis=0)) <= limits).all())
 
     def horizon(self, within: float) -> float:
         """The time for which paths are followed."""
