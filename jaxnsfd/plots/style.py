@@ -26,6 +26,7 @@ GREYS = {UNDECIDED: "#9A9A9A", DIVERGED: "#FFFFFF", NON_FINITE: "#1A1A1A", INFEA
 OTHERS = {label: (name, GREYS[label]) for label, name in OTHER_ENDS.items()}
 DPI = 200
 AS_TEXT = {"pdf.fonttype": 42, "svg.fonttype": "none"}  # it can be searched and edited; journals refuse Type 3 fonts
+PLAIN_TEXT = {"text.usetex": False, "text.parse_math": True}
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -64,8 +65,14 @@ def without_tex(plot: Callable[P, T]) -> Callable[P, T]:
 
     @wraps(plot)
     def draw(*arguments: P.args, **options: P.kwargs) -> T:
-        with matplotlib.rc_context({"text.usetex": False, "text.parse_math": True}):
+        # rc_context would also undo what a notebook sets up at its first figure, and no later one would be shown.
+        settings: Any = matplotlib.rcParams
+        before = {name: settings[name] for name in PLAIN_TEXT}
+        settings.update(PLAIN_TEXT)
+        try:
             return plot(*arguments, **options)
+        finally:
+            settings.update(before)
 
     return draw
 
