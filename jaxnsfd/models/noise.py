@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import sympy
 
-from jaxnsfd.errors import unknown
+from jaxnsfd.errors import InputError, unknown
 from jaxnsfd.models.formulas.parser import TIME, plain_name
 from jaxnsfd.models.network.sums import Sums
 from jaxnsfd.models.system import System
@@ -54,6 +54,11 @@ class FormulaNoise(Noise):
     def uses_time(self) -> bool:
         formulas: list[sympy.Expr] = [*self.sums.values(), *(x for p in self.processes for x in p.terms.values())]
         return any(TIME in formula.free_symbols for formula in formulas)
+
+
+def check_calculus(stratonovich: bool, kind: object) -> None:
+    if stratonovich and kind == "map":
+        raise InputError("a map has no calculus: each step adds its noise at the old state. Leave out calculus.")
 
 
 def is_stratonovich(calculus: object) -> bool:

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure, SubFigure
 from jaxnsfd.errors import InputError, quoted
 from jaxnsfd.plots.style import LINE_COLOURS, LINE_STYLES, literal, new_figure, without_tex
 from jaxnsfd.studies.tipping.record import CriticalValues, Tipping
+from jaxnsfd.tolerances import TINY
 
 MOST_MAPS, COLUMNS = 6, 3
 BOUNDARY = "boundary without noise"
@@ -22,7 +23,7 @@ def _telling(paths: list[np.ndarray]) -> int:
     """The variable that moves most from the start to the ends, beside its usual move in between."""
     finite = [path[np.isfinite(path).all(axis=1), 1:] for path in paths]
     moves = np.mean(
-        [np.abs(x[-1] - x[0]) / (np.median(np.abs(x - x[0]), axis=0) + np.ptp(x, axis=0) + 1e-300) for x in finite],
+        [np.abs(x[-1] - x[0]) / (np.median(np.abs(x - x[0]), axis=0) + np.ptp(x, axis=0) + TINY) for x in finite],
         axis=0,
     )
     return int(moves.argmax())
@@ -102,9 +103,7 @@ def _plane_of_chances(result: Tipping, figure: Figure | SubFigure, axes: list[Ax
 def _beside_critical(result: CriticalValues, ax: Axes) -> None:
     paths = list(result.examples.values())
     rows = min(map(len, paths))
-    column = int(
-        np.argmax(np.ptp([x[rows - 1, 1:] for x in paths], axis=0) / (np.ptp(paths[0][:, 1:], axis=0) + 1e-300))
-    )
+    column = int(np.argmax(np.ptp([x[rows - 1, 1:] for x in paths], axis=0) / (np.ptp(paths[0][:, 1:], axis=0) + TINY)))
     for number, (value, path) in enumerate(result.examples.items()):
         style: dict[str, Any] = {"color": _colour(number), "linestyle": LINE_STYLES[number % len(LINE_STYLES)]}
         ax.plot(path[:, 0], path[:, 1 + column], **style, label=literal(f"{result.parameter} = {value:.7g}"))

@@ -20,7 +20,7 @@ from jaxnsfd.models.formulas.evaluate import WHOLE, Evaluator
 from jaxnsfd.models.formulas.functions import ENTRY, call
 from jaxnsfd.models.formulas.parser import NAME, TIME, plain_name
 from jaxnsfd.models.model import Frame, Model, bounds_of
-from jaxnsfd.models.noise import Noise, Process, is_stratonovich
+from jaxnsfd.models.noise import Noise, Process, check_calculus, is_stratonovich
 from jaxnsfd.models.readers.entries import expression_of, read_events, within
 from jaxnsfd.models.switching.event import Event
 from jaxnsfd.models.system import Arrays, Split, System
@@ -227,8 +227,7 @@ def function_model(
         digest += traced("gain_and_loss", gain_and_loss, (2, len(names)))[1]
     stratonovich, shaking = is_stratonovich(calculus), None
     if noise is not None:
-        if stratonovich and kind == "map":
-            raise InputError("a map has no calculus: each step adds its noise at the old state. Leave out calculus.")
+        check_calculus(stratonovich, kind)
         terms, own = traced("noise", noise, (len(names), ...))
         shaking, digest = (
             FunctionNoise(stratonovich, noise, _reads_time(terms)),
@@ -247,7 +246,7 @@ def function_model(
     )
     digest += f", the switches {switches!r} and the events {events!r}" * bool(formulas or jumps)
     ranges = {plain_name(key): bounds_of(key, bounds) for key, bounds in (box or {}).items()}
-    frame = Frame(ranges, {}, {plain_name(key): value for key, value in (periodic or {}).items()}, forcing_period)
-    frame = replace(frame, noise=shaking)
+    angles = {plain_name(key): value for key, value in (periodic or {}).items()}
+    frame = Frame(ranges, {}, angles, forcing_period, noise=shaking)
     title = name or str(getattr(function, "__name__", "model")).strip("<>")
     return Model(title, kind, f"# A JAX function with the digest {digest}", system, values, frame).replace(start=start)

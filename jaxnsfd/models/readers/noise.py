@@ -9,7 +9,7 @@ from jaxnsfd.errors import InputError, quoted, unknown
 from jaxnsfd.models.formulas.derivative import partial_derivative
 from jaxnsfd.models.formulas.parser import plain_name
 from jaxnsfd.models.network.sums import Naming
-from jaxnsfd.models.noise import FormulaNoise, Process, is_stratonovich
+from jaxnsfd.models.noise import FormulaNoise, Process, check_calculus, is_stratonovich
 from jaxnsfd.models.readers.entries import formula_of, within
 
 EACH_NODE = "each_node"
@@ -64,6 +64,5 @@ def read_noise(
                 with within(quoted(name)):
                     terms[variables.index(plain_name(name))] = formula_of(text, names, naming)
         processes += [Process(terms, each, key * is_named)] * bool(terms)
-    if stratonovich and document.get("kind") == "map":
-        raise InputError("a map has no calculus: each step adds its noise at the old state. Leave out calculus.")
+    check_calculus(stratonovich, document.get("kind"))
     return FormulaNoise(stratonovich, tuple(processes), naming.sums) if processes else None

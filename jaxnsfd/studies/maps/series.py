@@ -12,10 +12,11 @@ from jaxnsfd.jobs.folder import locked, refuse_to_replace, write_text
 from jaxnsfd.jobs.journal import is_of_another_release, refuse_to_resume
 from jaxnsfd.jobs.pictures import remove_vector_pictures
 from jaxnsfd.jobs.runner import Runner
+from jaxnsfd.quiet import quietly
 from jaxnsfd.records import plain, to_json
 from jaxnsfd.studies.maps.job import Job, run
 from jaxnsfd.studies.maps.result import Basins, read_from
-from jaxnsfd.studies.maps.store import STORE, UNFINISHED, load_basins
+from jaxnsfd.studies.maps.store import FORMAT_VERSION, STORE, UNFINISHED, load_basins
 
 REPLACEMENT = "replacement.unfinished"  # where a job that is to replace another works until it is whole
 OF_A_MAP = (STORE, UNFINISHED, ".replaced", "summary.json", ".lock")
@@ -39,6 +40,19 @@ def _remove_maps(runs: Path) -> None:
                 _remove(folder / name)
             with suppress(OSError):
                 folder.rmdir()
+
+
+@contextmanager
+def new_store(path: Path, attributes: dict[str, Any]) -> Iterator[Any]:
+    """A Zarr group to fill, which takes the place of an earlier one only once it is whole."""
+    import zarr
+
+    draft = path.with_name(f".{path.name}")
+    yield zarr.create_group(draft, overwrite=True, attributes=plain({**attributes, "format_version": FORMAT_VERSION}))
+    with quietly():  # that consolidation is not yet in Zarr's third specification
+        zarr.consolidate_metadata(draft)
+    shutil.rmtree(path, ignore_errors=True)
+    draft.rename(path)
 
 
 @dataclass

@@ -1,6 +1,5 @@
 """The chances over a grid of starts, as one Zarr group that xarray opens."""
 
-import shutil
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -8,18 +7,14 @@ from typing import Any
 import numpy as np
 
 from jaxnsfd.jobs.folder import writing
-from jaxnsfd.quiet import quietly
-from jaxnsfd.records import plain
-from jaxnsfd.studies.maps.series import TIPPING_STORE
-from jaxnsfd.studies.maps.store import FORMAT_VERSION, axis_names
+from jaxnsfd.studies.maps.series import TIPPING_STORE, new_store
+from jaxnsfd.studies.maps.store import axis_names
 from jaxnsfd.studies.tipping.direct import LOST, WAITING, mean_times
 from jaxnsfd.studies.tipping.record import Tipping
 
 
 def write_chances(folder: Path, job: Mapping[str, Any], result: Tipping, sums: np.ndarray) -> None:
-    import zarr
-
-    draft, shape = folder / f".{TIPPING_STORE}", tuple(map(len, result.coordinates.values()))
+    path, shape = folder / TIPPING_STORE, tuple(map(len, result.coordinates.values()))
     others = {
         "mean_time": np.where(sums[:, WAITING] > 0, np.nan, mean_times(sums)[0]),
         "not_arrived": sums[:, WAITING] / result.paths,
@@ -29,11 +24,6 @@ def write_chances(folder: Path, job: Mapping[str, Any], result: Tipping, sums: n
     arrays = {"probability": ([*axes, "target"], result.probability)}
     arrays |= {name: (axes, values.reshape(shape)) for name, values in others.items()}
     arrays |= {axis: ([axis], values) for axis, values in zip(axes, result.coordinates.values())}
-    attributes = plain({**job, "summary": result.summary(), "format_version": FORMAT_VERSION})
-    with writing(draft), quietly():  # that consolidation is not yet in Zarr's third specification
-        group = zarr.create_group(draft, overwrite=True, attributes=attributes)
+    with writing(path), new_store(path, {**job, "summary": result.summary()}) as group:
         for name, (along, values) in arrays.items():
             group.create_array(name, data=np.asarray(values), dimension_names=along, fill_value=np.nan)
-        zarr.consolidate_metadata(draft)
-        shutil.rmtree(folder / TIPPING_STORE, ignore_errors=True)
-        draft.rename(folder / TIPPING_STORE)
