@@ -15,8 +15,8 @@ from jaxnsfd.basins.starts.region import posed
 from jaxnsfd.errors import LONGEST_DETAIL, InputError, listed, quoted
 from jaxnsfd.models.model import Model, frame_of, is_large, system_of, with_system
 from jaxnsfd.models.readers.entries import within
-from jaxnsfd.models.readers.tables.sheets import Sheet, read_sheets
-from jaxnsfd.models.readers.tables.states import StateTable, state_table
+from jaxnsfd.models.readers.tables.sheets import read_sheets
+from jaxnsfd.models.readers.tables.states import StateTable, sheet_of_columns, state_table
 from jaxnsfd.models.space import space_of
 from jaxnsfd.models.structure.simpler import absent_variables
 from jaxnsfd.models.structure.totals import total_text
@@ -73,15 +73,11 @@ def _table(starts: Any, variables: tuple[str, ...]) -> StateTable:
     if isinstance(starts, str | os.PathLike):
         with within(str(starts)):
             return state_table(read_sheets(Path(str(starts)), None), variables)
-    titles = list(starts.keys()) if hasattr(starts, "keys") else getattr(getattr(starts, "dtype", None), "names", None)
-    if titles is None:
+    fault = 'the columns of starts must have one length, as in {"site": ["a", "b"], "x": [1, 2]}.'
+    if (sheet := sheet_of_columns(starts, fault)) is None:
         return _array(starts, variables)
-    columns = [np.ma.atleast_1d(starts[title]) for title in titles]
-    if len({column.shape for column in columns}) != 1 or columns[0].ndim != 1:
-        raise InputError('the columns of starts must have one length, as in {"site": ["a", "b"], "x": [1, 2]}.')
-    rows = [list(titles), *map(list, zip(*(column.tolist() for column in columns)))]
     with within("starts"):
-        return state_table([Sheet(None, None, list(enumerate(rows)))], variables)
+        return state_table([sheet], variables)
 
 
 def _starting_at(model: Model, state: np.ndarray) -> Model:
@@ -159,7 +155,7 @@ def on_their_face(model: Model, starts: Starts) -> Model:
 
 def given_starts(model: Model, starts: Any, hold_totals: bool) -> tuple[Model, Given]:
     """The model that a study works on, and its starts from an array, columns by name, or the path of a table."""
-    (columns, names), defaults, made = _table(starts, model.variables), model.start, list[str]()
+    (columns, names, _), defaults, made = _table(starts, model.variables), model.start, list[str]()
     missing = [name for name in model.variables if name not in columns]
     if lacking := [name for name in missing if name not in defaults]:
         raise InputError(

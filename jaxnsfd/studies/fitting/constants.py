@@ -81,6 +81,8 @@ FLAT = ACCURATE_RTOL
 INVOLVED = math.sqrt(FLAT)
 # An unknown is not determined either if its doubling changes the model by less than this share of the data.
 SILENT = FLAT / 100
+# A correlation beyond this is printed. Fixing one of the two parameters would more than halve the other's error.
+STRONG_CORRELATION = 0.9
 
 # Sizes
 

@@ -39,11 +39,11 @@ from jaxnsfd.studies.fitting.constants import (
     TIE,
     WHOLE_STEP,
 )
-from jaxnsfd.studies.fitting.problem import Problem
+from jaxnsfd.studies.fitting.problem import LOG, Problem
 from jaxnsfd.studies.fitting.result import Estimate, Fit, Series, start_name
 from jaxnsfd.studies.fitting.search import any_sound, descend, explore, first_guesses
 from jaxnsfd.studies.fitting.table import Observations, Reading, read_observations
-from jaxnsfd.studies.fitting.uncertainty import standard_errors
+from jaxnsfd.studies.fitting.uncertainty import errors_and_correlations
 from jaxnsfd.tolerances import DIFFERENCE_STEP, ROUNDING, SAME_STATE, STANDARD_ERRORS
 
 LOSSES = ("squares", "log")
@@ -154,7 +154,7 @@ def _minimise(problem: Problem, guesses: np.ndarray) -> tuple[Problem, np.ndarra
         found, losses, ended = descend(problem, np.where(close[:, None], found, leader))
         losses = np.where(close, losses, np.inf)
         before, best = problem.values(np.array([leader, found[_tied(problem, found, losses, ended)[0]]]))[0]
-        errors = _errors(problem, best)
+        errors, _ = _uncertainty(problem, best)
         reach = problem.scales(best) + np.where(errors > np.abs(best), errors, 0)
         if (change := float((np.abs(best - before) / reach).max())) <= STEADY:
             break
@@ -163,12 +163,13 @@ def _minimise(problem: Problem, guesses: np.ndarray) -> tuple[Problem, np.ndarra
     return problem, found, losses, ended, change
 
 
-def _errors(problem: Problem, values: np.ndarray) -> np.ndarray:
+def _uncertainty(problem: Problem, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     (residuals,), (jacobian,) = problem.residuals(values[None])
     if not np.isfinite(jacobian).all():
-        return np.full(len(values), np.inf)
+        return np.full(len(values), np.inf), np.eye(len(values))
     # A parameter that has sunk towards 0 still widens the errors of those that it could stand in for.
-    return standard_errors(residuals, jacobian, np.maximum(problem.scales(values), problem.sizes), problem.magnitude)
+    sizes = np.maximum(problem.scales(values), problem.sizes)
+    return errors_and_correlations(residuals, jacobian, sizes, problem.magnitude)
 
 
 def _fitted_model(problem: Problem, values: np.ndarray) -> Model:
@@ -278,7 +279,8 @@ def fit(
     tied = _tied(problem, found, losses, endings)
     minima, least, ended = problem.values(found[tied])[0], losses[tied[0]], bool(endings[tied[0]])
     best = minima[0]
-    errors = _errors(problem, best)
+    errors, correlations = _uncertainty(problem, best)
+    determined = {name: i for i, name in enumerate(names) if np.isfinite(errors[i])}
     unknowns = (*names, *(start_name(name, own) for own in observations.groups for name in problem.started))
     estimates = [
         Estimate(value, error if np.isfinite(error) else None) for value, error in zip(best.tolist(), errors.tolist())
@@ -319,4 +321,6 @@ def fit(
         curve_times=first.curve_times,
         curve=first.curve,
         groups={} if group is None else series,
+        positive=tuple(name for name, kind in zip(names, problem.kinds) if kind == LOG),
+        correlations={a: {b: float(correlations[i, j]) for b, j in determined.items()} for a, i in determined.items()},
     )

@@ -1,13 +1,15 @@
 """The record of a fit."""
 
 from dataclasses import dataclass, field
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from jaxnsfd.errors import printable
+from jaxnsfd.errors import listed, printable
 from jaxnsfd.models.model import Model
 from jaxnsfd.records import plain
+from jaxnsfd.studies.fitting.constants import STRONG_CORRELATION
 from jaxnsfd.text import Printed, table
 
 
@@ -58,6 +60,9 @@ class Fit(Printed):
     curve: np.ndarray = field(repr=False)
     rtol: float | None = None  # of adaptive steps
     groups: dict[str, Series] = field(default_factory=dict)  # only if a column has parted the rows
+    positive: tuple[str, ...] = ()  # the parameters that were kept above 0
+    # Between the estimates of the parameters that have a standard error, as in correlations["r"]["K"].
+    correlations: dict[str, dict[str, float]] = field(default_factory=dict)
 
     @property
     def series(self) -> dict[str, Series]:
@@ -100,4 +105,8 @@ class Fit(Printed):
                 f"rtol = {self.rtol:.3g}; the last tightening" if self.rtol else f"dt ≤ {self.dt:.3g}; the last halving"
             )
             lines.append(f"{self.scheme}, {steps} moved the estimates by {self.halving_change:.1e}.")
+        pairs = {f"{a} and {b}": self.correlations[a][b] for a, b in combinations(self.correlations, 2)}
+        ordered = sorted(pairs.items(), key=lambda pair: -abs(pair[1]))
+        if strong := [f"{names} ({r:.3f})" for names, r in ordered if abs(r) > STRONG_CORRELATION]:
+            lines.append(f"Strongly correlated: {listed(strong)}.")
         return "\n".join(lines)

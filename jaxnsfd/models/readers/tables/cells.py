@@ -6,8 +6,10 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import date, datetime, timedelta
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxnsfd.errors import InputError, quoted, unknown
 from jaxnsfd.models.constants import DAYS_APART_FOR_YEARS
@@ -28,6 +30,7 @@ NUMBERS = {
     )
     for mark, group in (".,", ",.")
 }
+PLAIN = {mark: re.compile(rf" *[-+]?[0-9]+(?:[{mark}][0-9]*)?(?:[eE][-+]?[0-9]+)? *") for mark in ".,"}
 UNAMBIGUOUS = (
     "%Y/%m/%d",
     "%Y.%m.%d",
@@ -51,7 +54,8 @@ class Cell(NamedTuple):
 
     @property
     def text(self) -> str:
-        return "" if self.value is None else plain_formula(str(self.value)).removeprefix("'")
+        text = "" if self.value is None else str(self.value)
+        return (text.strip() if text.isascii() else plain_formula(text)).removeprefix("'")
 
     @property
     def is_missing(self) -> bool:
@@ -87,6 +91,23 @@ def as_number(cell: Cell, mark: str) -> float:
     if not math.isfinite(value := float(text.replace("," if mark == "." else ".", "").replace(",", "."))):
         raise cell.fault("is too large. Correct it.")
     return value
+
+
+def plain_numbers(columns: Sequence[Sequence[Any]], separator: str | None) -> list[np.ndarray] | None:
+    """What `as_number` gives, but ten times as fast, if every cell is a bare number and the mark is not in doubt."""
+    if all(set(map(type, column)) <= {float} for column in columns):
+        numbers = [np.array(column, float) for column in columns]
+    else:
+        texts = [list(map(str, column)) for column in columns]
+        if not (mark := next((m for m in PLAIN if all(map(PLAIN[m].fullmatch, chain(*texts)))), None)):
+            return None
+        other = NUMBERS["," if mark == "." else "."]
+        if mark == "," or separator == ";":
+            marked = (text.strip() for text in chain(*texts) if mark in text)
+            if (first := next(marked, None)) and all(map(other.fullmatch, chain([first], marked))):
+                return None
+        numbers = [np.array([float(text.replace(",", ".")) for text in column]) for column in texts]
+    return numbers if all(np.isfinite(column).all() for column in numbers) else None
 
 
 def looks_like_number(cell: Cell) -> bool:

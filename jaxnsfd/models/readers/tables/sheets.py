@@ -9,11 +9,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxnsfd.errors import InputError, unknown
-from jaxnsfd.models.constants import MOST_TABLE_BYTES, MOST_TABLE_ROWS, MOST_UNPACKED_BYTES, MOST_VARIABLES
+from jaxnsfd.models.constants import MOST_ABOVE, MOST_TABLE_BYTES, MOST_TABLE_ROWS, MOST_UNPACKED_BYTES, MOST_VARIABLES
 from jaxnsfd.quiet import quietly
 from jaxnsfd.text import decode, read_bytes
 
 SEPARATORS = (",", ";", "\t", "|")
+# The lines of a file. A header and comments must not take a table of the most rows over the limit.
+MOST_LINES = MOST_TABLE_ROWS + MOST_ABOVE
 UNCOMPUTED = "=(a formula that was saved without its value)"
 
 
@@ -25,7 +27,7 @@ class Sheet(NamedTuple):
 
 def _separated(text: str, separator: str) -> list[tuple[int, list[Any]]]:
     # A stray quote in a comment must not swallow the lines below it.
-    lines = [line.replace('"', "") if line.startswith("#") else line for line in io.StringIO(text)]
+    lines = (line.replace('"', "") if line.startswith("#") else line for line in io.StringIO(text))
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     try:
         return [(reader.line_num, row) for row in reader]
@@ -53,7 +55,7 @@ def _workbook(data: bytes, sheet: str | None) -> list[Sheet]:
         for page in book.worksheets:
             page.reset_dimensions()  # some programs state them wrongly
             found[page.title] = [
-                tuple(map(_value, row[:MOST_VARIABLES])) for row in islice(page.iter_rows(), MOST_TABLE_ROWS + 1)
+                tuple(map(_value, row[:MOST_VARIABLES])) for row in islice(page.iter_rows(), MOST_LINES + 1)
             ]
         return found
 
@@ -87,12 +89,13 @@ def read_sheets(path: Path, sheet: str | None) -> list[Sheet]:
         raise InputError("it is plain text, and has no sheets. Leave out --sheet.")
     else:
         text = decode(data, path)
-        if text.count("\n") > MOST_TABLE_ROWS:
+        if text.count("\n") > MOST_LINES:
             raise InputError(f"it is over the limit of {MOST_TABLE_ROWS:,} rows. Thin the data.")
-        sheets = [Sheet(None, separator, _separated(text, separator)) for separator in SEPARATORS]
+        # The separators that do not occur all give the same rows, which are held once.
+        absent = [separator for separator in SEPARATORS if separator not in text]
+        whole = _separated(text, absent[0]) if absent else []
+        sheets = [Sheet(None, own, whole if own in absent else _separated(text, own)) for own in SEPARATORS]
         sheets.append(Sheet(None, " ", [(n, _spaced(line)) for n, line in enumerate(text.split("\n"), start=1)]))
-    if any(
-        any(cell is not None for cell in found.rows[-1][1]) for found in sheets if len(found.rows) > MOST_TABLE_ROWS
-    ):
+    if any(any(cell is not None for cell in found.rows[-1][1]) for found in sheets if len(found.rows) > MOST_LINES):
         raise InputError(f"it is over the limit of {MOST_TABLE_ROWS:,} rows. Thin the data.")
     return sheets
