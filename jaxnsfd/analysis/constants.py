@@ -197,6 +197,27 @@ FEWEST_TURNS = 6
 # States of saddles are the same within the largest error that Newton's method accepts.
 SAME_SADDLE = DOUBLE_ROOT_ERROR
 
+# Transient growth
+
+# The search for the highest peak of an amplification envelope ends when no interval can hide one that is higher by this
+# share. That is a tenth of the accuracy that is promised.
+ENVELOPE_ERROR = ACCURATE_RTOL / 10
+# The interval around a peak is at most this share of its time. Interpolating the slope then errs by about its square.
+PEAK_WIDTH = 2.0**-11
+# Each mode strays from its chord by under a third of the gap between chord and tangent. The rest is a margin for modes
+# that cancel at the ends of an interval.
+REMAINDER_SHARE = 0.5
+# An interval is halved so many times at once. Fewer would cost more calls to NumPy, and more would cost more norms.
+SPLIT_HALVINGS = 3
+# The finest step is the time scale 1/‖J‖ halved so many times, which resolves the early peak of a barely reactive flow.
+FINEST_HALVINGS = 21
+# The finest step is doubled at most so many times. A decay that is slower still is lost in the Jacobian's rounding.
+MOST_DOUBLINGS = 96
+# The entries of the matrices of all the intervals that are split at once, whose parts then take about 20 MB.
+ENVELOPE_VALUES = 2**16
+# The most variables of a large model whose transient growth is found. It costs some milliseconds for each equilibrium.
+MOST_AMPLIFIED = 32
+
 # Settling times
 
 # Between two steps that both end within this share of the distance, a start is taken not to leave it.

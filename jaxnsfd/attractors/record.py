@@ -31,6 +31,9 @@ class Attractor:
     exponent_errors: np.ndarray | None = None  # the standard error of each exponent
     saddles: np.ndarray | None = None  # of a heteroclinic cycle, in the order in which they are visited
     invaders: tuple[str, ...] | None = None  # on an invariant face, the absent variables that would grow here
+    reactivity: float | None = None  # of an equilibrium, the fastest rate at which a small shock can grow at first
+    max_amplification: float | None = None  # the largest factor by which a small shock can grow
+    amplification_time: float | None = None  # when it has grown by that factor
 
 
 def described(label: int, kind: str, outline: np.ndarray, **known: Any) -> Attractor:

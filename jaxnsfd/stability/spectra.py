@@ -1,6 +1,32 @@
-"""What eigenvalues and multipliers say about a fixed point."""
+"""What eigenvalues and multipliers say about a fixed point, and the matrix exponential."""
+
+import math
+from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
+
+# A matrix of norm 1 is halved so many times for `short_move`, whose first neglected term is then below rounding.
+SERIES_HALVINGS = 16
+
+
+def short_move(matrices: np.ndarray) -> np.ndarray:
+    """exp(A) − I for matrices of a tiny norm, by three terms of its series."""
+    return matrices + matrices @ (matrices / 2 + matrices @ matrices / 6)
+
+
+def doublings(moves: np.ndarray) -> Iterator[np.ndarray]:
+    """M − I, M² − I, M⁴ − I and so on, from M − I. Leaving out the identity keeps the slow modes of a stiff matrix."""
+    twice = 2 * np.eye(moves.shape[-1])
+    while True:
+        yield moves
+        moves = moves @ (moves + twice)
+
+
+def exponential(matrix: np.ndarray) -> np.ndarray:
+    """The matrix exponential, by scaling and squaring. SciPy's leaves threads spinning on every core."""
+    halvings = SERIES_HALVINGS + math.ceil(math.log2(1 + np.abs(matrix).sum(axis=1).max()))
+    return np.eye(len(matrix)) + next(islice(doublings(short_move(matrix / 2.0**halvings)), halvings, None))
 
 
 def spectrum(matrix: np.ndarray) -> np.ndarray:

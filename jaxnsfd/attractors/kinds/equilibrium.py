@@ -9,7 +9,6 @@ from typing import Self
 import numpy as np
 
 from jaxnsfd.attractors.constants import (
-    EXPONENTIAL_STEP,
     LONGEST_IMPLICIT,
     NEAR,
     RATE_ERROR,
@@ -24,17 +23,11 @@ from jaxnsfd.attractors.regions.ellipsoids import clear_of, grow
 from jaxnsfd.integrate.dynamics import Dynamics
 from jaxnsfd.integrate.pool import side_by_side
 from jaxnsfd.models.constants import FEW_ROUNDINGS
+from jaxnsfd.models.space import Space
 from jaxnsfd.stability.multipliers import step_jacobians
 from jaxnsfd.stability.roots import Root, equilibrium_jacobians
-from jaxnsfd.stability.spectra import spectral_radius
+from jaxnsfd.stability.spectra import exponential, spectral_radius
 from jaxnsfd.tolerances import ACCURATE_RTOL, DIFFERENCE_STEP, ROUNDING, SAME_ROOT, TRIAL_RTOL
-
-
-def _exponential(matrix: np.ndarray) -> np.ndarray:
-    """The matrix exponential to a few digits, by trapezoidal steps. SciPy's leaves threads spinning on every core."""
-    steps = 2 ** math.ceil(math.log2(1 + np.abs(matrix).sum(axis=1).max() / EXPONENTIAL_STEP))
-    unit = np.eye(len(matrix))
-    return np.linalg.matrix_power(np.linalg.solve(unit - matrix / (2 * steps), unit + matrix / (2 * steps)), steps)
 
 
 def _linearised(dynamics: Dynamics, root: Root) -> tuple[Dynamics, np.ndarray]:
@@ -52,7 +45,7 @@ def _linearised(dynamics: Dynamics, root: Root) -> tuple[Dynamics, np.ndarray]:
     # Error control does not see a small gap, so steps are kept short enough to follow it.
     assert loose.control is not None
     control = loose.control._replace(longest=np.minimum(loose.control.longest, (LONGEST_IMPLICIT if stiff else 2) * dt))
-    return replace(loose, dt=dt, control=control), there @ _exponential(back @ root.jacobian @ there * dt) @ back
+    return replace(loose, dt=dt, control=control), there @ exponential(back @ root.jacobian @ there * dt) @ back
 
 
 def _is_marginal(root: Root) -> bool:
@@ -111,6 +104,19 @@ class StableEquilibrium(KnownAttractor):
     def is_spurious(self, dynamics: Dynamics) -> bool:
         return self.root.stability in ("saddle", "unstable")
 
+    def _around(self, space: Space) -> np.ndarray:
+        """The equilibrium, and a state just beside it on either side."""
+        root = self.root
+        blur = (SAME_ROOT * np.abs(root.state) + FEW_ROUNDINGS * space.scale) * np.random.default_rng(0).uniform(
+            -1, 1, space.scale.shape
+        )
+        states = root.state + np.array([0 * blur, blur, -blur])
+        return np.where(space.non_negative & (root.state == 0), np.abs(states), states)
+
+    def jacobians_around(self, dynamics: Dynamics) -> np.ndarray:
+        """The model's Jacobian at the equilibrium and on either side of it, which differ at a kink."""
+        return equilibrium_jacobians(dynamics.model, self._around(dynamics.space))
+
     def slowest_rate(self, dynamics: Dynamics) -> float:
         """The rate from the eigenvalues. At a kink each side has its own, so the Jacobians beside it must agree."""
         model, space, root = dynamics.model, dynamics.space, self.root
@@ -118,11 +124,7 @@ class StableEquilibrium(KnownAttractor):
             return math.nan
         if root.on_switch is not None and dynamics.control is not None:
             return float(root.on_switch.real.max())
-        blur = (SAME_ROOT * np.abs(root.state) + FEW_ROUNDINGS * space.scale) * np.random.default_rng(0).uniform(
-            -1, 1, space.scale.shape
-        )
-        states = root.state + np.array([0 * blur, blur, -blur])
-        states = np.where(space.non_negative & (root.state == 0), np.abs(states), states)
+        states = self._around(space)
         if dynamics.control is not None:
             matrices = space.reduced(equilibrium_jacobians(model, states))
             return agreed(*np.linalg.eigvals(matrices).real.max(axis=1)) if np.isfinite(matrices).all() else math.nan

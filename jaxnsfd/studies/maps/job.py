@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxnsfd.analysis.amplification import growth_fields
 from jaxnsfd.analysis.constants import DIAGNOSED, RUN_FOR_HINTS
 from jaxnsfd.analysis.nodes import node_stabilities
 from jaxnsfd.analysis.shocks import Shock, shocks_in_box, smallest_shocks
@@ -110,6 +111,7 @@ def _attractors(state: MapState, names: Sequence[int], shocks: Sequence[Shock | 
     for place, (known, return_time) in enumerate(zip(discovery.attractors, discovery.return_times())):
         more: dict[str, Any] = {"spurious": dynamics.control is None and known.is_spurious(dynamics)}
         more["invaders"] = invaders_of(dynamics, known.kind, known.points, known.period)
+        more |= growth_fields(dynamics, known)
         if known.kind == "equilibrium" and isinstance(region := discovery.mapper.wide.by_label[place][0], Ellipsoid):
             more["capture"] = region.metric.T @ region.metric
         if shocks and (shock := shocks[place]):

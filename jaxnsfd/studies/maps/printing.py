@@ -35,6 +35,20 @@ def _measures(basins: MapRecord, shown: list[Attractor]) -> dict[str, list[str]]
     return {title: cells for title, cells in ({"95% interval": intervals} | columns).items() if any(cells)}
 
 
+def _shown(basins: MapRecord) -> list[Attractor]:
+    return largest(basins, MOST_ROWS if len(basins.attractors) <= MOST_ROWS else SHORT_TABLE)
+
+
+def _growth_table(basins: MapRecord) -> list[str]:
+    """The lines on transient growth. They come if a small shock can grow, and with any question of resilience."""
+    shown = [a for a in _shown(basins) if a.max_amplification is not None]
+    if not any(basins.asked or basins.settle_within or a.amplification_time for a in shown):
+        return []
+    numbers = [(a.reactivity, a.max_amplification, a.amplification_time) for a in shown]
+    rows = [[a.label, *("" if x is None else f"{x:.3g}" for x in own)] for a, own in zip(shown, numbers)]
+    return ["", table(["label", "reactivity", "max. amplification", "at time"], rows, (0, 1, 2, 3))]
+
+
 def _edge_table(basins: MapRecord) -> str:
     shown = basins.edges[: SHORT_TABLE if len(basins.edges) > MOST_ROWS else None]
     columns = telling(basins.variables, [edge.state for edge in shown], basins.box)
@@ -65,7 +79,7 @@ def _start_table(basins: MapRecord) -> str:
 
 
 def _table(basins: MapRecord) -> str:
-    shown = largest(basins, MOST_ROWS if len(basins.attractors) <= MOST_ROWS else SHORT_TABLE)
+    shown = _shown(basins)
     columns = telling(basins.variables, [a.bounds.mean(axis=1) for a in shown], basins.box)
     measures = _measures(basins, shown)
     rows: list[list[object]] = [
@@ -153,6 +167,7 @@ def basins_text(basins: MapRecord) -> str:
         + ("" if basins.scheme == "map" else f" ({basins.choice})"),
         "",
         _table(basins),
+        *_growth_table(basins),
         *(["", _node_table(basins)] if basins.nodes else []),
         *(["", _start_table(basins)] if basins.given else []),
         *(["", _edge_table(basins)] if basins.edges else []),
