@@ -220,6 +220,15 @@ MOST_AMPLIFIED = 32
 
 # Settling times
 
+# The distance that is timed if only a time is given. A hundredth of each range is about what a picture resolves.
+SETTLE_WITHIN = 0.01
+# With no capture region to ask, a start has reached its equilibrium within this share of the distance. That takes one
+# return time more than its stay, and is still twenty times the solver's error.
+ARRIVED = 0.02
+# The points of a given closed orbit from which it is run, to see how closely its polyline follows it.
+ORBIT_TRIALS = 8
+# The entries of the states that are watched together, so that their slow starts share calls. They take about 100 MB.
+WATCHED_VALUES = 2**19
 # Between two steps that both end within this share of the distance, a start is taken not to leave it.
 WELL_INSIDE = 0.8
 # The return times for which a start must keep well inside, after a whole period. A deviation shrinks by e³ in them.

@@ -147,10 +147,13 @@ class Gauge:
     units: np.ndarray
     attractors: Mapping[int, Sampled]  # by their labels
     curves: Mapping[int, np.ndarray]  # finer points for some of the limit cycles, by their labels
+    centres: np.ndarray | None = None  # if given, the state of each equilibrium by its label, and NaN for the others
 
     @cached_property
     def _centres(self) -> np.ndarray:
         """The state of each attractor by its label, or NaN if it is more than a point."""
+        if self.centres is not None:
+            return self.centres
         centres = np.full((max(self.attractors, default=0) + 1, len(self.dynamics.space.scale)), np.nan)
         for label, attractor in self.attractors.items():
             if len(attractor.outline) == 1:
@@ -193,10 +196,10 @@ class Gauge:
         stride = self.dynamics.stride
         states = np.nan_to_num(states, nan=LARGEST_BOUND, posinf=LARGEST_BOUND, neginf=-LARGEST_BOUND)
         found = self._from_points(states, labels)
-        for label in np.intersect1d(labels, list(self._sets)).tolist():
+        for label in np.unique(labels[np.isnan(self._centres[labels, 0])]).tolist():
             lanes = np.flatnonzero(labels == label)
             for phase in np.unique((first + np.arange(len(states))) % stride):
-                if phase < len(sets := self._sets[label]):
+                if phase < len(sets := self._sets.get(label, ())):
                     rows = slice((phase - first) % stride, None, stride)
                     own = states[rows, lanes]
                     found[rows, lanes] = (

@@ -34,6 +34,7 @@ class Attractor:
     reactivity: float | None = None  # of an equilibrium, the fastest rate at which a small shock can grow at first
     max_amplification: float | None = None  # the largest factor by which a small shock can grow
     amplification_time: float | None = None  # when it has grown by that factor
+    returned: float | None = None  # the share of all feasible starts that settle on it within the map's time `within`
 
 
 def described(label: int, kind: str, outline: np.ndarray, **known: Any) -> Attractor:

@@ -22,6 +22,7 @@ def add_options(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--settle-within", type=float, metavar="D", help="when each start last comes within D of its attractor"
     )
+    parser.add_argument("--within", type=float, metavar="T", help="the share of starts that have settled by the time T")
     parser.add_argument("--edges", action="store_true", help="find the saddles and cycles that part the basins")
     parser.add_argument("--wada", action="store_true", help="test whether all the basins share one boundary")
     add_phase_plane(parser)
@@ -36,8 +37,8 @@ def run(options: Namespace) -> None:
         figure_of, loading = basins_picture(options, model), threading.Thread(target=import_module, args=["zarr"])
         if options.out:  # while the kernels compile
             loading.start()
-        own = {name: getattr(options, name) for name in ("each_node", "starts", "settle_within", "edges", "wada")}
-        basins = map_basins(model, **map_from(options), **own)
+        own = "each_node", "starts", "settle_within", "within", "edges", "wada"
+        basins = map_basins(model, **map_from(options), **{name: getattr(options, name) for name in own})
         show(options, basins)
         if options.out:
             draw(options, lambda: figure_of(basins), "basins.png", lambda: paint(basins))

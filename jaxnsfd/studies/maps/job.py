@@ -176,7 +176,7 @@ def compute(job: Job, runner: Runner, ledger: Ledger) -> tuple[Basins, int]:
 def run(job: Job, runner: Runner, out: Path | None, force: bool) -> Basins:
     ledger = ledger_for(job.starts, job.refine)
     if out is None:
-        if job.extras.settle_within and job.starts.count > MOST_IN_MEMORY:
+        if job.extras.distance and job.starts.count > MOST_IN_MEMORY:
             raise InputError(f"the settling times of over {MOST_IN_MEMORY:,} starts need a disk. Add --out DIR.")
         return compute(job, runner, ledger)[0]
     axes = ["sample"] if isinstance(job.starts, Samples) else axis_names(list(job.model.box))

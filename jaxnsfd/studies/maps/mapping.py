@@ -37,6 +37,7 @@ def map_basins(
     each_node: bool = False,
     refine: bool = False,
     settle_within: float | None = None,
+    within: float | None = None,
     edges: bool = False,
     wada: bool = False,
     max_steps: int | None = None,
@@ -57,6 +58,7 @@ def map_basins(
 
     `starts` are your own: an array with a column for each variable, columns by name, or the path of a table.
     `settle_within` adds `settle_time`: when each start last enters that distance of its attractor, in units of the box.
+    `within` gives each attractor `returned`: the share of all starts that have settled on it by that time.
     `edges` finds the states that part the basins, and `wada` tests whether all the basins share one boundary.
 
     >>> from jaxnsfd import load_model
@@ -67,7 +69,7 @@ def map_basins(
     solver = Solver(scheme, dt, q, max_steps, rtol, atol).checked(model)
     if each_node and grid is not None:
         raise InputError("--each-node draws random shocks. Give --samples in place of --grid.")
-    extras = Extras(settle_within, edges, wada).checked()
+    extras = Extras(settle_within, edges, wada, within).checked()
     others = {"grid": grid, "samples": samples, "seed": seed, "refine": refine or None, "each-node": each_node or None}
     if starts is not None and (clashes := [name for name, value in others.items() if value is not None]):
         raise InputError(f"--starts says where each start lies, so --{clashes[0]} has no use. Leave out one of them.")

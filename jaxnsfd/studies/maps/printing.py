@@ -31,6 +31,8 @@ def _measures(basins: MapRecord, shown: list[Attractor]) -> dict[str, list[str]]
         "mean settling": [a.mean_settle_time for a in shown],
     }
     columns = {title: ["" if x is None else f"{x:.3g}" for x in own] for title, own in numbers.items()}
+    if basins.within:
+        columns[f"back by {basins.within:g}"] = ["" if a.returned is None else percent(a.returned) for a in shown]
     columns["invaders"] = ["" if a.invaders is None else listed(a.invaders) or "none" for a in shown]
     return {title: cells for title, cells in ({"95% interval": intervals} | columns).items() if any(cells)}
 

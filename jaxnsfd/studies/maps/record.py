@@ -75,6 +75,7 @@ class MapRecord:
     asked: tuple[str, ...] = field(default=(), repr=False)  # which of "edges" and "wada" were sought
     verdict: str | None = None  # confirmed, refuted or inconclusive; None for a preview, or a store that has none
     verdict_reasons: tuple[str, ...] = ()  # why; for a confirmed map, what the verdict does not cover
+    within: float | None = None  # the time by which the starts in each attractor's `returned` have settled
 
     @property
     def coordinates(self) -> dict[str, np.ndarray]:

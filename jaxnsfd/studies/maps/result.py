@@ -27,7 +27,7 @@ class Basins(MapRecord, Printed):
         """Everything but the arrays, as strict JSON would hold it. The labels of given starts are there too."""
         left_out = {"labels", "_samples", "settle_time", "asked", *({"edges", "wada"} - set(self.asked))}
         summary = {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.name not in left_out}
-        unsaid = ("outline",) if self.settle_within else ("outline", "mean_settle_time")
+        unsaid = ["outline"] + ["mean_settle_time"] * (not self.settle_within) + ["returned"] * (not self.within)
         if_known = ("name", "exponent_errors", "saddles", "invaders")
         summary["attractors"] = [
             {k: v for k, v in vars(a).items() if k not in unsaid and (k not in if_known or v is not None)}
@@ -35,7 +35,7 @@ class Basins(MapRecord, Printed):
         ]
         if "edges" in summary:
             summary["edges"] = [{k: v for k, v in vars(edge).items() if k != "outline"} for edge in self.edges]
-        optional = ("large", "nodes", "graph", "given", "names", "settle_within")
+        optional = ("large", "nodes", "graph", "given", "names", "settle_within", "within")
         summary = {key: value for key, value in summary.items() if value or key not in optional}
         if self.verdict is None:
             del summary["verdict"], summary["verdict_reasons"]
