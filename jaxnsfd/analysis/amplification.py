@@ -101,8 +101,10 @@ def _octaves(ladder: np.ndarray, first: int) -> _Spans:
     finite = np.isfinite(_squares(points))
     heights = np.where(finite, _norms(np.where(finite[..., None, None], points, 0)), np.inf)
     back = heights[:, 1:] <= 1
-    owner, place = np.nonzero((np.arange(back.shape[1]) <= back.argmax(axis=1)[:, None]) & back.any(axis=1)[:, None])
-    level, pairs = first + np.maximum(place - 1, 0), (owner[:, None], place[:, None] + [0, 1])
+    owner, place = np.nonzero(
+        (np.arange(back.shape[1]) <= back.argmax(axis=1)[:, None]) & back.any(axis=1, keepdims=True)
+    )
+    level, pairs = first + np.maximum(place - 1, 0), (owner[:, None], np.column_stack([place, place + 1]))
     return _Spans(owner, np.where(place > 0, 2.0**level, 0), level, points[pairs], heights[pairs])
 
 
@@ -211,7 +213,7 @@ def transient_growth(space: Space, jacobians: np.ndarray, discrete: bool) -> Gro
         if space.dimension < size:
             there, back = space.axes(np.ones(size))
             moved = there.any(axis=1)  # the slopes of an absent variable have no bearing, and may be infinite
-            jacobians = back @ np.where(moved & moved[:, None], jacobians, 0) @ there
+            jacobians = back @ np.where(np.outer(moved, moved), jacobians, 0) @ there
         if space.dimension and len(rows := np.flatnonzero(np.isfinite(_squares(jacobians)))):
             planar = space.dimension == 2 and not discrete
             found[:, rows] = _of_planar_flows(jacobians[rows]) if planar else _of_any_size(jacobians[rows], discrete)

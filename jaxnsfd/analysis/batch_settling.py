@@ -90,11 +90,12 @@ def _outlined(dynamics: Dynamics, orbits: Sequence[ClosedOrbit], members: np.nda
     """The orbits with their outlines, which under a forcing have a state for each step."""
     found = [_Orbit(points, points, period) for points, period in orbits]
     if dynamics.forced and orbits:
-        lengths, longest = [round(period / dynamics.dt) for _, period in orbits], np.full(len(orbits), np.inf)
+        periods, longest = np.array([period for _, period in orbits]), np.full(len(orbits), np.inf)
         now, parts = runs_from(dynamics, np.column_stack([[orbit.points[0] for orbit in found], members])).now, []
-        for first in range(0, max(lengths), STEPS):
-            now = rows_in(seen := next_steps(dynamics, now, first, longest, False, members), -1)
+        while (now.time < periods).any():
+            now = rows_in(seen := next_steps(dynamics, now, STEPS * len(parts), longest, False, members), -1)
             parts.append(system_of(dynamics.model).joined(seen.state)[:-1])
+        lengths = np.round(periods / now.time * STEPS * len(parts)).astype(int)  # members may differ in their steps
         paths = np.concatenate(parts).swapaxes(0, 1)
         return [replace(orbit, outline=path[:length]) for orbit, path, length in zip(found, paths, lengths)]
     for orbit in (orbit for orbit in found if orbit.is_curve(dynamics)):  # the last point must repeat the first

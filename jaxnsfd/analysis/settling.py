@@ -148,9 +148,12 @@ class Settler(ABC):
         safe = dynamics.runs_freely and self._safe(self._joined(now), labels)
         seen = next_steps(dynamics, now, first, longest, safe, self._members(labels))
         states = self._joined(seen)
-        found = np.repeat(self.gauge.distances(states[-1:], labels, first + STEPS, most), len(states), axis=0)
-        inside = np.flatnonzero(~(found[-1] > self.within))  # the others enter later, whatever they did before
-        found[:, inside] = self.gauge.distances(states[:, inside], labels[inside], first, most)
+        if self.gauge.are_points(labels):  # whose distances cost less than picking out lanes
+            found = self.gauge.distances(states, labels, first, most)
+        else:
+            found = np.repeat(self.gauge.distances(states[-1:], labels, first + STEPS, most), len(states), axis=0)
+            inside = np.flatnonzero(~(found[-1] > self.within))  # the others enter later, whatever they did before
+            found[:, inside] = self.gauge.distances(states[:, inside], labels[inside], first, most)
         self._note(exits, rows, seen, found, first)
         return seen
 
@@ -208,7 +211,7 @@ class Settler(ABC):
         steps = np.where((share > 0) & (dynamics.model.kind != "map"), share, 1)
         for label in filter(self.gauge.is_stroboscopic, self.gauge.attractors):
             steps[labels == label] = dynamics.stride
-        return np.where(outside, (exits.index + steps) * dynamics.dt, 0)
+        return np.where(outside, exits.out.time + steps * (exits.entered - exits.out.time), 0)
 
     def times(self, states: np.ndarray, labels: np.ndarray) -> np.ndarray:
         """The settling time of each start, or NaN if it has no attractor or is not seen to settle on it."""

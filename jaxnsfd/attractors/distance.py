@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from jaxnsfd.attractors.constants import FEW, GRADING, JUMP, MANY, MOST_POINTS, NEARLY_ALL, NOTICEABLE, SAG, UNGRADED
+from jaxnsfd.integrate.constants import FEW_VARIABLES
 from jaxnsfd.integrate.dynamics import Dynamics
 from jaxnsfd.integrate.labels import rows_in
 from jaxnsfd.integrate.recording.next_steps import STEPS, next_steps
@@ -181,12 +182,19 @@ class Gauge:
         """Whether an attractor is known only at the start of the forcing period."""
         return label in self._sets and len(self._sets[label]) < self.dynamics.stride
 
+    def are_points(self, labels: np.ndarray) -> bool:
+        """Whether each of these attractors is a single state."""
+        return not np.isnan(self._centres[labels, 0]).any()
+
     def _from_points(self, states: np.ndarray, labels: np.ndarray) -> np.ndarray:
         model, space = self.dynamics.model, self.dynamics.space
         gaps, references = space.difference(unturned(model, states), self._centres[labels]), references_of(model)
         for reference in np.setdiff1d(references, -1):  # after the common rotation that brings them closest
             gaps[..., references == reference] -= gaps[..., references == reference].mean(axis=-1, keepdims=True)
-        return _norms(gaps / self.units)
+        if len(self.units) > FEW_VARIABLES:
+            return _norms(gaps / self.units)
+        # NumPy is several times as slow along a short last axis.
+        return np.sqrt(sum((gaps[..., i] / unit) ** 2 for i, unit in enumerate(self.units)))
 
     def distances(self, states: np.ndarray, labels: np.ndarray, first: int, most: float) -> np.ndarray:
         """The distances of states, given by step and lane from step number `first`.
@@ -194,8 +202,10 @@ class Gauge:
         One beyond `most` may be infinite, and one that is not known is NaN.
         """
         stride = self.dynamics.stride
-        states = np.nan_to_num(states, nan=LARGEST_BOUND, posinf=LARGEST_BOUND, neginf=-LARGEST_BOUND)
-        found = self._from_points(states, labels)
+        if not np.isfinite(states).all():
+            states = np.nan_to_num(states, nan=LARGEST_BOUND, posinf=LARGEST_BOUND, neginf=-LARGEST_BOUND)
+        with np.errstate(over="ignore"):
+            found = self._from_points(states, labels)
         for label in np.unique(labels[np.isnan(self._centres[labels, 0])]).tolist():
             lanes = np.flatnonzero(labels == label)
             for phase in np.unique((first + np.arange(len(states))) % stride):

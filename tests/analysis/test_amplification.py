@@ -132,3 +132,22 @@ def test_shocks_keep_the_totals_that_are_held():
 def test_a_kink_has_no_reactivity():
     model = make_model({"x": "-x + 5*abs(y)", "y": "-2*y"}, {"x": [-1, 1], "y": [-1, 1]})
     assert fields(jaxnsfd.map_basins(model, 4, rtol=1e-6).attractors[0]) == [None] * 3
+
+
+def test_an_absent_species_takes_no_part_in_a_shock():
+    model = make_model({"x": "x*(1 - x) - 9*x*y", "y": "y*(x - 2)"}, {"x": [0.1, 2]}, start={"y": 0})
+    assert fields(jaxnsfd.map_basins(model, 4, rtol=1e-6).attractors[0]) == pytest.approx([-1, 1, 0])
+
+
+def test_a_fixed_point_of_a_map_grows_by_whole_steps():
+    model = make_model({"x": "0.8*x + y", "y": "0.8*y"}, {"x": [-1, 1], "y": [-1, 1]}, 'kind = "map"')
+    norms = [np.linalg.norm(np.linalg.matrix_power([[0.8, 1], [0, 0.8]], n), 2) for n in range(20)]
+    expected = [np.log(norms[1]), max(norms), np.argmax(norms)]
+    assert fields(jaxnsfd.map_basins(model, 4).attractors[0]) == pytest.approx(expected)
+
+
+def test_a_network_in_arrays_has_the_growth_of_its_least_damped_mode():
+    equations = {"x": "-x + 10*y + sum_neighbours(other(x) - x)", "y": "-y + sum_neighbours(other(y) - y)"}
+    model = make_model(equations, {"x": [-1, 1], "y": [-1, 1]}, network={"ring": 5})
+    (rest,) = jaxnsfd.map_basins(model, samples=16, rtol=1e-6).attractors
+    assert fields(rest) == pytest.approx(jordan(1, 10)[1], rel=1e-6)
