@@ -40,6 +40,23 @@ def test_estimates_and_errors_are_scipys_in_any_unit(loss, unit):
     fit, units = jaxnsfd.fit(CHAIN, chain_data(values * unit), ["k", "m"], loss=loss), [1, 1, unit, unit]
     assert_recovered(fit, best.x * units)
     assert estimates(fit, "standard_error") == pytest.approx(errors * units, rel=1e-3, abs=0)
+    inverse = np.linalg.inv(best.jac.T @ best.jac)
+    r = pytest.approx(inverse[0, 1] / np.sqrt(inverse[0, 0] * inverse[1, 1]), abs=1e-3)
+    assert fit.summary()["correlations"] == {"k": {"k": 1, "m": r}, "m": {"k": r, "m": 1}}
+    assert fit.positive == ("k", "m") and "correlated" not in str(fit)
+
+
+def test_a_strong_correlation_is_that_of_linear_regression_and_is_printed():
+    model, times = make_model({"x": "a + b*t"}, parameters={"a": 1, "b": 0}), TIMES + 10
+    columns = np.column_stack([times, times**2 / 2, np.ones_like(times)])
+    values = columns @ [2, -0.1, 3] + np.random.default_rng(0).normal(0, 0.01, len(times))
+    fit, inverse = (
+        jaxnsfd.fit(model, {"t": times, "x": values}, ["a", "b"], guesses=4),
+        np.linalg.inv(columns.T @ columns),
+    )
+    expected = inverse[0, 1] / np.sqrt(inverse[0, 0] * inverse[1, 1])
+    assert fit.correlations["a"]["b"] == pytest.approx(expected, abs=1e-6) and fit.positive == ("a",)
+    assert f"Strongly correlated: a and b ({expected:.3f})." in str(fit)
 
 
 def test_exact_data_converge():
@@ -142,7 +159,7 @@ def test_a_product_is_not_determined_and_the_fitted_file_has_basins(cli, tmp_pat
     data.write_text("t,x\n" + "".join(f"{t},{10 / (1 + 9 * np.exp(-t))}\n" for t in TIMES))
     summary = cli("fit", model, data, "--free", "a,b,K", "--out", out, "--json").json
     a, b, capacity = summary["parameters"].values()
-    assert summary["undetermined"] == ["a", "b"]
+    assert summary["undetermined"] == ["a", "b"] and summary["correlations"] == {"K": {"K": 1}}
     assert a["standard_error"] is b["standard_error"] is None
     assert [a["value"] * b["value"], capacity["value"]] == pytest.approx([1, 10])
     assert (out / "fit.png").read_bytes().startswith(b"\x89PNG")

@@ -30,7 +30,9 @@ NUMBERS = {
     )
     for mark, group in (".,", ",.")
 }
-PLAIN = {mark: re.compile(rf" *[-+]?[0-9]+(?:[{mark}][0-9]*)?(?:[eE][-+]?[0-9]+)? *") for mark in ".,"}
+PLAIN = {
+    mark: re.compile(rf" *[-+]?(?:[0-9]+(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][-+]?[0-9]+)? *") for mark in ".,"
+}
 UNAMBIGUOUS = (
     "%Y/%m/%d",
     "%Y.%m.%d",
@@ -94,7 +96,7 @@ def as_number(cell: Cell, mark: str) -> float:
 
 
 def plain_numbers(columns: Sequence[Sequence[Any]], separator: str | None) -> list[np.ndarray] | None:
-    """What `as_number` gives, but ten times as fast, if every cell is a bare number and the mark is not in doubt."""
+    """What `as_number` gives, but much faster, if every cell is a bare number and the mark is not in doubt."""
     if all(set(map(type, column)) <= {float} for column in columns):
         numbers = [np.array(column, float) for column in columns]
     else:

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import shlex
 import zipfile
 from itertools import islice
@@ -16,6 +17,7 @@ from jaxnsfd.text import decode, read_bytes
 SEPARATORS = (",", ";", "\t", "|")
 # The lines of a file. A header and comments must not take a table of the most rows over the limit.
 MOST_LINES = MOST_TABLE_ROWS + MOST_ABOVE
+LINE = re.compile(r".*\n|.+")
 UNCOMPUTED = "=(a formula that was saved without its value)"
 
 
@@ -27,7 +29,8 @@ class Sheet(NamedTuple):
 
 def _separated(text: str, separator: str) -> list[tuple[int, list[Any]]]:
     # A stray quote in a comment must not swallow the lines below it.
-    lines = (line.replace('"', "") if line.startswith("#") else line for line in io.StringIO(text))
+    whole = (found[0] for found in LINE.finditer(text))
+    lines = (line.replace('"', "") if line.startswith("#") else line for line in whole)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     try:
         return [(reader.line_num, row) for row in reader]

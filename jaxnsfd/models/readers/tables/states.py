@@ -54,9 +54,8 @@ def _text(value: Any) -> str:
 
 
 def _title(value: Any) -> str:
-    return re.sub(
-        r"^\[(\w+)\]", r"\1", plain_name("" if value is None else str(value)).lstrip("#\ufeff ").strip("'\" ")
-    )
+    title = plain_name("" if value is None else str(value)).lstrip("#\ufeff ").strip("'\" ")
+    return re.sub(r"^\[(\w+)\]", r"\1", title) if title.startswith("[") else title
 
 
 def _key(title: str) -> str:
@@ -164,9 +163,13 @@ def _names(header: _Header, rows: Rows, subject: Subject) -> tuple[str, ...]:
 
 
 def _value(cell: Cell, mark: str, subject: Subject) -> float:
-    if not cell.is_missing and not looks_like_number(cell):
-        raise cell.fault(f"is not a number. Correct it. {NOTE}")
-    if math.isnan(value := as_number(cell, mark)):
+    try:
+        value = as_number(cell, mark)
+    except InputError:
+        if looks_like_number(cell):
+            raise
+        raise cell.fault(f"is not a number. Correct it. {NOTE}") from None
+    if math.isnan(value):
         raise cell._replace(value=cell.text).fault(
             f"is no value, and a {subject.row} needs one. Fill it in, or delete the row."
         )
