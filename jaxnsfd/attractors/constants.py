@@ -149,8 +149,6 @@ CLEAR_MULTIPLIER, FAINTEST_MULTIPLIER = ACCURATE_RTOL**0.5, ACCURATE_RTOL * RATE
 FINER_SAMPLING = 16
 # A spectrum costs the cube of the number of variables. Up to so many, it takes milliseconds.
 MOST_DENSE = 128
-# The norm of one trapezoidal step towards a matrix exponential, whose relative error is then below its square.
-EXPONENTIAL_STEP = 0.01
 
 # Equilibria and periodic points
 
@@ -253,12 +251,14 @@ ARRIVED = 0.1
 # The steps of dt for which a sample is run, and its attempts under error control. They bound the cost of a slow decay.
 MOST_TRIAL_STEPS, TRIAL_ATTEMPTS = 2048, 4096
 
-# Tubes around the limit cycles of a batch, as shares of a cycle's extent
+# Periodic orbits and cells in a batch
 
-# The radii of the wide tubes that are tried, and the radius of the strict one, which is the distance of its points.
-TUBE_RADII, STRICT_TUBE = (1 / 8, 1 / 32, 1 / 128), 1 / 256
-# The points by which two cycles are compared, and the most that a cycle keeps, since each member holds its own.
-COMPARED_POINTS, MOST_TUBE_POINTS = 16, 4096
+# The longest period that is sought at all members together, in steps of a map or periods of a forcing.
+LONGEST_BATCH_PERIOD = 32
+# Cells along the extent of an attractor in the wide regions that are tried, and the trials of each.
+WIDE_BATCH_CELLS, BATCH_TRIALS = (WIDEST_CELLS, 4 * WIDEST_CELLS), TRIALS // 2
+# The points by which two cycles are compared.
+COMPARED_POINTS = 16
 
 # Continua of equilibria
 

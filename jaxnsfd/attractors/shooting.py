@@ -49,11 +49,12 @@ def clearest(space: Space, states: np.ndarray) -> int:
 
 
 def periodic_points(dynamics: Dynamics, guesses: np.ndarray, steps: int) -> np.ndarray:
-    """The points near these guesses that come back after so many steps of dt."""
+    """The points near these guesses that come back after so many steps of dt. In a batch each keeps its member."""
     space = dynamics.space
+    guesses, members = np.hsplit(guesses, [len(space.scale)])
 
-    def linearised(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        ends, jacobians = linearise(dynamics, states, steps)
+    def linearised(states: np.ndarray, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        ends, jacobians = linearise(dynamics, np.hstack([states, members]), steps)
         # An orbit that doubles a gap is one of the many within chaos, and is not worth refining.
         ends = np.where([[spectral_radius(space.reduced(x)) < 2] for x in jacobians], ends, np.nan)
         return equilibrium_equations(space, True, states, ends, jacobians)
@@ -62,9 +63,9 @@ def periodic_points(dynamics: Dynamics, guesses: np.ndarray, steps: int) -> np.n
     rule = SEARCH._replace(
         reach=LONGEST_REFINEMENT, contraction=1, converged=SAME_ITERATE if dynamics.control else SEARCH.converged
     )
-    states, errors = newton(linearised, guesses, space.scale, most=NEWTON_ITERATIONS, rule=rule)
+    states, errors = newton(linearised, guesses, space.scale, most=NEWTON_ITERATIONS, rule=rule, data=[members])
     near = np.isfinite(errors) & (space.distance(states, guesses) < LONGEST_REFINEMENT)
-    return space.wrapped(cleared(space, states)[near])
+    return np.hstack([space.wrapped(cleared(space, states)), members])[near]
 
 
 def _largest(matrix: np.ndarray) -> complex:

@@ -3,94 +3,26 @@
 Each member is checked on its own, since a solver that serves most of them may still fail at one.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxnsfd.attractors.batched.equilibria import BatchedEquilibria
-from jaxnsfd.attractors.finders.batched import BatchedFinder, at_members, members_of, some_of_each
+from jaxnsfd.attractors.finders.batched import BatchedFinder, some_of_each
 from jaxnsfd.attractors.finders.constants import SAMPLE
-from jaxnsfd.basins.constants import (
-    CHECKED_OF_MEMBER,
-    CHECKED_SHARE,
-    LARGEST_TILE,
-    NARROW,
-    PILOT,
-    PROBES,
-    SAMPLES_CHECKED,
-    TILES_WANTED,
-)
+from jaxnsfd.basins.batched_discovery import AnyBatchedFinder
+from jaxnsfd.basins.constants import CHECKED_OF_MEMBER, CHECKED_SHARE, HOPELESS, NARROW, SAMPLES_CHECKED
 from jaxnsfd.basins.mapper import OTHERS, BasinMapper
-from jaxnsfd.basins.solvers.accurate import discovery_dynamics
 from jaxnsfd.basins.solvers.options import Solver
-from jaxnsfd.basins.starts.layout import Index, Pilot, Samples, Starts, Tile, in_patches
+from jaxnsfd.basins.starts.batch import BatchStarts
+from jaxnsfd.basins.starts.layout import Samples, Tile, in_patches
 from jaxnsfd.basins.tiles import TileResult
 from jaxnsfd.basins.verification.early_stops import arrivals
 from jaxnsfd.basins.verification.evidence import Evidence, Tally
-from jaxnsfd.integrate.labels import INFEASIBLE, UNDECIDED, losses_as_one
+from jaxnsfd.integrate.labels import INFEASIBLE, UNDECIDED, losses_as_one, members_of
 from jaxnsfd.integrate.loops.settle import Outcome, follow
 from jaxnsfd.integrate.regions.lookup import Regions
-from jaxnsfd.models.model import Model
-from jaxnsfd.stability.branches import Branches
-from jaxnsfd.stability.roots import roots_of
 from jaxnsfd.tolerances import SAME_STATE
-
-
-@dataclass(frozen=True, eq=False)
-class BatchStarts(Starts):
-    """The same starts at each member. A state has the number of its member in a last column."""
-
-    own: Starts
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.size, *self.own.shape
-
-    def _values(self, variable: int, axis: int, index: Index) -> np.ndarray:
-        return self.states(index)[:, variable]
-
-    def states(self, index: Index) -> np.ndarray:
-        return at_members(self.own.states(index[1:]), index[0])
-
-    def pilot(self) -> Pilot:
-        """A few starts at each member, in a random order."""
-        starts, generator = self.own.pilot().entering, np.random.default_rng(0)
-        members = np.tile(np.arange(self.size), min(len(starts), max(PROBES, PILOT // self.size)))
-        probes = generator.permutation(at_members(starts[generator.integers(len(starts), size=len(members))], members))
-        return Pilot(probes, probes, None, len(probes))
-
-    def tile_shape(self, refined: bool = False) -> tuple[int, ...]:
-        """A tile holds the whole maps of some members."""
-        most = LARGEST_TILE // self.own.count
-        return max(1, int(np.clip(-(-self.size // TILES_WANTED), most // TILES_WANTED, most))), *self.own.shape
-
-
-def batched_finder(
-    model: Model,
-    members: Mapping[str, np.ndarray],
-    shape: tuple[int, ...],
-    solver: Solver,
-    probes: np.ndarray,
-    tell: Callable[[str], object],
-) -> BatchedFinder:
-    """Continues the equilibria over a grid of members of this shape. The model is that of any one member.
-
-    The accurate solver is that of the member with the fastest stable equilibrium.
-    """
-    tell("following the equilibria")
-    branches, every = Branches(model, members, shape), np.arange(np.prod(shape))
-    known = [root.state for root in roots_of(model) if root.isolated][:PROBES]
-    copies = (at_members(np.tile(state, (len(every), 1)), every) for state in known)
-    guesses = np.concatenate([probes[: PILOT // 4], *copies])
-    branches.search(members_of(guesses), guesses[:, :-1])
-    equilibria = BatchedEquilibria(branches)
-    tell("compiling the solver")
-    if len(spectra := equilibria.spectra[equilibria.stable]) and solver.is_adaptive(model):
-        member = branches.members[equilibria.stable][np.abs(spectra).max(axis=1).argmax()]
-        model = model.replace(parameters={name: float(values[member]) for name, values in members.items()})
-    dynamics = discovery_dynamics(model, solver, probes[:PILOT, :-1], np.abs(spectra.imag).max(initial=0))
-    return BatchedFinder(replace(dynamics, members=members), equilibria, np.ones(len(every), bool))
 
 
 def _beside_another(labels: np.ndarray) -> np.ndarray:
@@ -109,7 +41,7 @@ class Batches:
 
     mapper: BasinMapper
     narrow: Regions
-    starts: Starts  # of one member
+    starts: BatchStarts
     shared: np.ndarray  # for each member, whether the mapper serves it
     unstable: np.ndarray  # for each member, the equilibria at which a start may stop undecided, and NaN after them
     polishes: bool  # whether the accurate solver has the last word at the boundaries
@@ -129,9 +61,9 @@ class Batches:
 
     def _polish(self, labels: np.ndarray, states: np.ndarray) -> None:
         """A cheap step may move a boundary at one member, so the accurate solver runs the starts beside it again."""
-        done, places = np.zeros(labels.shape, bool), np.argsort(in_patches(self.starts.shape)[0])
+        done, places = np.zeros(labels.shape, bool), np.argsort(in_patches(self.starts.own.shape)[0])
         while len(rows := np.flatnonzero(_beside_another(labels) & ~done)):
-            members, starts = np.divmod(rows, self.starts.count)
+            members, starts = np.divmod(rows, self.starts.own.count)
             before, done.flat[rows] = labels.flat[rows], True
             labels.flat[rows] = self.mapper.accurately().run(states[:, members, places[starts]].T).labels
             if (labels.flat[rows] == before).all():
@@ -148,12 +80,13 @@ class Batches:
         )
 
     def _maps(self, members: np.ndarray, generator: np.random.Generator) -> tuple[np.ndarray, list[Tally]]:
-        mapper, (order, index) = self.mapper, in_patches(self.starts.shape)
-        own, sampled = self.starts.entering(list(index)), isinstance(self.starts, Samples)
-        states = np.empty((own.shape[1] + 1, len(members), len(own)))
-        states[:-1], states[-1] = own.T[:, None], members[:, None]
-        wanted = min(len(own), max(CHECKED_OF_MEMBER, int(len(own) * (SAMPLES_CHECKED if sampled else CHECKED_SHARE))))
-        checked = (np.arange(wanted) * len(own) + generator.integers(len(own), size=(len(members), wanted))) // wanted
+        mapper, own = self.mapper, self.starts.own
+        (order, index), sampled = in_patches(own.shape), isinstance(own, Samples)
+        states = self.starts.of_members(members, list(index))
+        wanted = min(
+            own.count, max(CHECKED_OF_MEMBER, int(own.count * (SAMPLES_CHECKED if sampled else CHECKED_SHARE)))
+        )
+        checked = (np.arange(wanted) * own.count + generator.integers(own.count, size=(len(members), wanted))) // wanted
         outcome, passed = self._run(mapper, states, checked)
         if (again := ~passed).any():
             careful = replace(mapper.accurately(), wide=self.narrow)
@@ -162,11 +95,17 @@ class Batches:
         labels = np.empty(outcome.labels.shape, mapper.dtype)
         labels[:, order] = outcome.labels
         if self.polishes and not sampled:
-            self._polish(labels.reshape(len(members), *self.starts.shape), states)
+            self._polish(labels.reshape(len(members), *own.shape), states)
         rows, columns = np.nonzero(labels == UNDECIDED)
         kept = some_of_each(rows, SAMPLE)
         dead_ends, unexplained = self._dead_ends(states[:, rows[kept], np.argsort(order)[columns[kept]]].T)
         counts = np.column_stack([np.count_nonzero(labels == n, axis=1) for n in range(OTHERS[0], mapper.listed)])
+        # So many may stop at a saddle because rounding has ended their way round a heteroclinic cycle.
+        failed = (
+            ~passed
+            | np.isin(members, list(unexplained))
+            | (np.bincount(rows, minlength=len(members)) > HOPELESS * own.count + CHECKED_OF_MEMBER)
+        )
         confirmed = (np.take_along_axis(outcome.labels, checked, axis=1) >= 0).sum(axis=1)
         return labels, [
             Tally(
@@ -174,7 +113,7 @@ class Batches:
                 int(np.count_nonzero(outcome.negative[row])),
                 confirmed=int(confirmed[row]),
                 rerun=bool(again[row]),
-                failed=not passed[row] or member in unexplained,
+                failed=bool(failed[row]),
                 dead_end=dead_ends.get(member),
             )
             for row, member in enumerate(members.tolist())
@@ -182,7 +121,10 @@ class Batches:
 
     def _batch(self, tile: Tile) -> TileResult:
         members = np.arange(len(self.shared))[tile.slices[0]]
-        labels, served = np.full((len(members), self.starts.count), UNDECIDED, self.mapper.dtype), self.shared[members]
+        labels, served = (
+            np.full((len(members), self.starts.own.count), UNDECIDED, self.mapper.dtype),
+            self.shared[members],
+        )
         tallies = dict.fromkeys(members.tolist(), Tally([0] * len(OTHERS), failed=True))
         if served.any():
             labels[served], own = self._maps(members[served], tile.generator())
@@ -193,6 +135,9 @@ class Batches:
         return list(map(self._batch, tiles))
 
 
-def batches_for(finder: BatchedFinder, starts: Starts, solver: Solver, mapper: BasinMapper) -> Batches:
-    states = np.vstack([finder.equilibria.branches.states, np.full(len(starts.low), np.nan)])
-    return Batches(mapper, finder.regions_at(NARROW), starts, finder.shared, states[finder.unstable], solver.is_open)
+def batches_for(finder: AnyBatchedFinder, starts: BatchStarts, solver: Solver, mapper: BasinMapper) -> Batches:
+    unstable = np.full((starts.size, 1, len(starts.low)), np.nan)
+    if isinstance(finder, BatchedFinder):
+        unstable = np.vstack([finder.equilibria.branches.states, unstable[0]])[finder.equilibria.unstable]
+    polishes = solver.is_open and mapper.accurate is not None
+    return Batches(mapper, finder.regions_at(NARROW), starts, finder.shared, unstable, polishes)

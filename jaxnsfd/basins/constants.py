@@ -41,6 +41,11 @@ HOPELESS = 0.25
 
 # The fewest starts at each member from which its attractors are found, and the fewest that are checked.
 PROBES, CHECKED_OF_MEMBER = 8, 16
+# The starts at each member where continuation cannot find the attractors, and after a first attempt has failed. They
+# miss a basin of 2% at one member in 13, which then gets the starts that it could not explain.
+MANY_PROBES = 128
+# The starts at each member from which the times of its outcomes are taken.
+OUTCOME_PROBES = 32
 # The share of samples that are checked. They have no neighbours to show where a boundary is, as a grid has.
 SAMPLES_CHECKED = 1 / 32
 # The share of their radius that capture regions keep at a member that has failed its check.

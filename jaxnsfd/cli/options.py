@@ -52,17 +52,18 @@ def bounds_in(option: str, text: str) -> tuple[float, float]:
     return number(option, low), number(option, high)
 
 
-def varied(options: Namespace, form: str) -> list[tuple[str, str]]:
-    """The name in each --vary, and the text of its values."""
-    found = [(name.strip(), sign, values) for name, sign, values in (text.partition("=") for text in options.vary)]
+def varied(options: Namespace, form: str, option: str = "vary") -> list[tuple[str, str]]:
+    """The name in each --vary, or each of another such option, and the text of its values."""
+    texts, done = getattr(options, option), "varied" if option == "vary" else "drawn"
+    found = [(name.strip(), sign, values) for name, sign, values in (text.partition("=") for text in texts)]
     names = [name for name, *_ in found]
-    for text, (name, sign, values) in zip(options.vary, found):
+    for text, (name, sign, values) in zip(texts, found):
         if not sign or "=" in values:
-            raise InputError(f"--vary needs the form {form}, once for each parameter, not {quoted(text)}.")
+            raise InputError(f"--{option} needs the form {form}, once for each parameter, not {quoted(text)}.")
         if names.count(name) > 1:
-            raise InputError(f"{quoted(name)} is varied twice. Give it in one --vary, or name another parameter.")
+            raise InputError(f"{quoted(name)} is {done} twice. Give it in one --{option}, or name another parameter.")
     for name in assignments("--set", options.set, "name=value").keys() & names:
-        warnings.warn(f"--set has no effect on {quoted(name)}, which --vary changes.", stacklevel=1)
+        warnings.warn(f"--set has no effect on {quoted(name)}, which --{option} changes.", stacklevel=1)
     return [(name, values) for name, _, values in found]
 
 
@@ -146,7 +147,7 @@ def add_map(parser: ArgumentParser) -> None:
     add_tolerances(parser)
     add_hold_totals(parser)
     parser.add_argument("--samples", type=int, metavar="N", help="random starts, in place of a grid")
-    parser.add_argument("--seed", type=int, metavar="S", help="of the samples (default: 0)")
+    parser.add_argument("--seed", type=int, metavar="S", help="of random samples and draws (default: 0)")
     parser.add_argument("--refine", action="store_true", help="run only the starts near boundaries; infer the rest")
     add_job(parser)
 
@@ -165,10 +166,14 @@ def add_out(parser: ArgumentParser, metavar: str, meaning: str, pictures: bool =
         add_formats(parser)
 
 
-def show(options: Namespace, record: Any) -> None:
-    from jaxnsfd.records import to_json
+def show(options: Namespace, record: Any, summary: Callable[[], Any] | None = None) -> None:
+    """`summary` stands in for the record's own, where that would be too large to hold."""
+    from jaxnsfd.records import json_parts
 
-    print(to_json(record.summary()) if options.json else record)
+    if options.json:
+        sys.stdout.writelines(json_parts((summary or record.summary)()))
+    else:
+        print(record)
 
 
 def series(option: str, text: str) -> list[float]:

@@ -82,6 +82,10 @@ MISS = 3
 SLOT_BITS = 21
 # Tables have room for so many regions, or for a multiple by `WIDENING`, so that one more region compiles nothing.
 LEAST_ROOM = 64
+# The same for the regions of each member of a batch, where thousands of members pay for the room.
+FEWEST_ENTRIES = 8
+# In a batch each region has a hash table of its own, with so many slots for a cell. One cell in 200 then finds none.
+SLOTS_FOR_A_CELL = 8
 
 # Blocks and calls. These change the speed, and no result.
 

@@ -14,7 +14,7 @@ from jaxnsfd.compiling.sharing import computed_once
 from jaxnsfd.errors import InputError
 from jaxnsfd.integrate.constants import ADAPTIVE_STEP_COST, BOUND, BURSTS, COSTLY_ORDER, MOST_VALUES, PRIME_BURSTS
 from jaxnsfd.integrate.devices import Placed
-from jaxnsfd.integrate.labels import table_of
+from jaxnsfd.integrate.labels import members_of, table_of
 from jaxnsfd.integrate.noise.shaking import Shaker
 from jaxnsfd.models.model import Model, frame_of, is_large, places_of, system_of
 from jaxnsfd.models.rates import typical_rate
@@ -28,6 +28,8 @@ from jaxnsfd.schemes.method import Method
 from jaxnsfd.schemes.scheme import Scheme
 from jaxnsfd.tolerances import ACCURATE_RTOL, TINY
 
+TIME_UNIT = -2  # stands among the places of the members' parameters for each member's own unit of time
+
 
 class Control(NamedTuple):
     """How adaptive steps are judged. The arrays have an entry for each variable."""
@@ -40,6 +42,9 @@ class Control(NamedTuple):
     longest: Any
     far: Any  # a variable that is beyond this, and ever harder to follow, has diverged
     telling: Any  # a shorter step must move a state less, in proportion, to show that it is at an equilibrium
+
+    def in_unit(self, unit: Any) -> "Control":
+        return self._replace(first=self.first * unit, longest=self.longest * unit, telling=self.telling * unit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +84,26 @@ class Numbers(NamedTuple):
         return self.control.far
 
     def varied(self, places: Sequence[int], values: Any) -> "Numbers":
-        """These numbers with a lane's own values for some of the parameters."""
-        return self._replace(values=_Varied(self.values, dict(zip(places, values))))
+        """These numbers with a lane's own values for some of the parameters, and in its own unit of time."""
+        own = dict(zip(places, values))
+        return self.in_unit(own.pop(TIME_UNIT, None))._replace(values=_Varied(self.values, own))
+
+    def in_unit(self, unit: Any) -> "Numbers":
+        """These numbers with every time multiplied by a unit, if there is one."""
+        if unit is None:
+            return self
+        return self._replace(
+            size=self.size * unit, dt=self.dt * unit, control=self.control and self.control.in_unit(unit)
+        )
+
+    @property
+    def timed(self) -> "Numbers":
+        """The numbers of a block, with an entry for each lane in every time that differs between members."""
+        return self.in_unit((self.members or {}).get(TIME_UNIT))
+
+    def at_member(self, member: Any) -> "Numbers":
+        """The numbers of one member of a batch, if there is a batch."""
+        return self.varied(list(self.members), [x[member] for x in self.members.values()]) if self.members else self
 
     def applied(self, function: Callable[..., Any], members: Any, own: Any, *arguments: Any) -> Any:
         """Calls a function with the numbers of the lane that has these `members` and `own`."""
@@ -192,6 +215,21 @@ class Dynamics:
     members: Mapping[str, np.ndarray] = field(default_factory=dict)
     absolute_time: bool = False  # whether time runs on, as in a trajectory, or is the phase of a periodic forcing
     shaker: Shaker | None = None  # only for paths with noise
+    # Each member's unit of time, by which its steps are longer. `follow` takes and gives times in these units.
+    units: np.ndarray | None = None
+
+    def units_of(self, starts: np.ndarray) -> Any:
+        """The unit of time of each start's member."""
+        return 1.0 if self.units is None else self.units[members_of(starts)]
+
+    def at_member(self, member: int) -> "Dynamics":
+        """The dynamics of one member alone."""
+        if not self.members:
+            return self
+        model = self.model.replace(parameters={name: float(values[member]) for name, values in self.members.items()})
+        unit, control = 1.0 if self.units is None else float(self.units[member]), self.control
+        own: dict[str, Any] = {"dt": self.dt * unit, "control": control and control.in_unit(unit)}
+        return replace(self, model=model, members={}, units=None, **own)
 
     def at(self, rtol: float) -> "Dynamics":
         """These dynamics at another relative tolerance, with the absolute ones changed in proportion."""
@@ -293,6 +331,8 @@ class Dynamics:
         tables = {
             place: table_of(values, ()) for place, values in zip(places_of(self.model, members), members.values())
         }
+        if self.units is not None:
+            tables[TIME_UNIT] = table_of(self.units, ())
         return numbers._replace(members=tables or None)
 
 

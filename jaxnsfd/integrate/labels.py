@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnsfd.integrate.constants import LEAST_ROOM, WIDENING
+from jaxnsfd.integrate.constants import FEWEST_ENTRIES, LEAST_ROOM, WIDENING
 
 UNDECIDED, DIVERGED, NON_FINITE, INFEASIBLE = -1, -2, -3, -4
 OTHER_ENDS = {UNDECIDED: "undecided", DIVERGED: "diverged", NON_FINITE: "non-finite", INFEASIBLE: "infeasible"}
@@ -22,12 +22,40 @@ def losses_as_one(labels: np.ndarray) -> np.ndarray:
     return np.where(np.isin(labels, LOST), DIVERGED, labels)
 
 
+def room_for(count: int, least: int = LEAST_ROOM) -> int:
+    """The size of a table that holds so many entries. There are few sizes, since each is compiled anew."""
+    return least if count <= least else room_for(count, least * WIDENING)
+
+
 def table_of(rows: Sequence[Any] | np.ndarray, shape: tuple[int, ...], dtype: type = float) -> np.ndarray:
-    room = LEAST_ROOM
-    while room < len(rows):
-        room *= WIDENING
-    table = np.zeros((room, *shape), dtype)
+    table = np.zeros((room_for(len(rows)), *shape), dtype)
     table[: len(rows)] = np.reshape(rows, (len(rows), *shape))
+    return table
+
+
+def at_members(states: np.ndarray, members: Any) -> np.ndarray:
+    """The states as a batch takes them: with the number of their member in a last column."""
+    return np.column_stack([states, np.broadcast_to(members, len(states))])
+
+
+def members_of(states: np.ndarray) -> np.ndarray:
+    return states[:, -1].astype(int)
+
+
+def entry(table: Any, index: Any, member: Any) -> Any:
+    """One entry of a table of regions. In a batch each lane gets that of its member, which is the last axis."""
+    return table[index] if member is None else table[index].at[..., member].get(mode="promise_in_bounds")
+
+
+def table_by_member(entries: Sequence[Sequence[Any]], blank: np.ndarray) -> np.ndarray:
+    """A table with the entries of each member, and `blank` after them. The members lie along its last axis."""
+    table = np.empty(
+        (room_for(max(map(len, entries)), FEWEST_ENTRIES), *blank.shape, room_for(len(entries))), blank.dtype
+    )
+    table[:] = blank[..., None]
+    for member, own in enumerate(entries):
+        if len(own):
+            table[: len(own), ..., member] = own
     return table
 
 

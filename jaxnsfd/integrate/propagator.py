@@ -113,7 +113,7 @@ class FixedSteps(Propagator):
             after = self.advance(numbers, *carry, size, begin + index * numbers.dt, dt)
             return select(index < count, after, carry)
 
-        full, left = whole_steps(begin, end, (numbers.own or numbers).dt, jnp)
+        full, left = whole_steps(begin, end, (numbers.own or numbers.timed).dt, jnp)
         count = full + (left > 0)
         given = begin, count, full, left, self.program.scheme.size(left, numbers.values[-1])
         state, memory = self.repeat(BlockLoop(numbers.in_lanes, body), given, (now.state, now.memory), 0, count.max())
@@ -208,12 +208,12 @@ class StroboscopicSteps(AdaptiveSteps):
     """
 
     def take(self, numbers: Numbers, now: Progress, first: Any, count: Any, until: Any) -> Progress:
-        phase = first % numbers.stride
-        begin = phase * numbers.dt
-        fresh = self.init(numbers, now.state, jnp.full_like(now.time, begin))
+        phase, dt = first % numbers.stride, numbers.timed.dt
+        begin = phase * dt
+        fresh = self.init(numbers.timed, now.state, jnp.full_like(now.time, begin))
         fresh = fresh._replace(dt=jnp.where(phase == 0, fresh.dt, now.dt))
-        now = self.reach(numbers, fresh, begin, begin + count * numbers.dt, MOST_ATTEMPTS_IN_A_PERIOD)
-        return now._replace(time=jnp.full_like(now.time, (first + count) * numbers.dt))
+        now = self.reach(numbers, fresh, begin, begin + count * dt, MOST_ATTEMPTS_IN_A_PERIOD)
+        return now._replace(time=jnp.full_like(now.time, (first + count) * dt))
 
 
 def propagator_of(dynamics: Dynamics) -> Propagator:

@@ -6,8 +6,10 @@ from matplotlib.figure import Figure
 
 from jaxnsfd.errors import InputError, listed, unknown
 from jaxnsfd.plots.bifurcations import draw_branches, legend_beside
+from jaxnsfd.plots.draws import draw_census, draw_share, draws_figure
 from jaxnsfd.plots.regimes import draw_label, draw_regimes, edges_around, regimes_figure, scale_for
 from jaxnsfd.plots.style import OTHERS, axes_or_new, colour_of, literal, new_figure, without_tex
+from jaxnsfd.studies.sweeps.draws.record import DrawSweep
 from jaxnsfd.studies.sweeps.records import PlaneSweep, Sweep
 from jaxnsfd.telling import spread, telling
 
@@ -63,12 +65,25 @@ def _positions(sweep: Sweep, ax: Axes, variable: str) -> None:
 
 @without_tex
 def plot_sweep(
-    sweep: Sweep | PlaneSweep, ax: Axes | None = None, *, variable: str | None = None, label: int | None = None
+    sweep: Sweep | PlaneSweep | DrawSweep,
+    ax: Axes | None = None,
+    *,
+    variable: str | None = None,
+    label: int | None = None,
 ) -> Axes:
     """Draws the stacked shares or, given a `variable`, each attractor's range in it over the bifurcation diagram.
 
     Over two parameters it draws the regimes or, given a `label`, that attractor's share or its place in a `variable`.
+    Over draws it shows the census or, given a `label`, that share against the parameter that bears most on it.
     """
+    if isinstance(sweep, DrawSweep):
+        shares = {share.label: share for share in (*sweep.shares, *sweep.others) if share.label is not None}
+        if variable is not None or (label is not None and label not in shares):
+            known = f"give label= one of {listed(map(str, shares))}, or " * bool(shares)
+            raise InputError(f"a sweep over draws shows its census or one share: {known}give no label and no variable.")
+        ax = axes_or_new(ax, (6.4, 4))
+        draw_census(sweep, ax) if label is None else draw_share(sweep, ax, shares[label])
+        return ax
     if variable is not None and variable not in sweep.runs[0].variables:
         raise unknown("variable", variable, sweep.runs[0].variables)
     if isinstance(sweep, PlaneSweep):
@@ -89,7 +104,9 @@ def plot_sweep(
     return ax
 
 
-def sweep_figure(sweep: Sweep | PlaneSweep) -> Figure:
+def sweep_figure(sweep: Sweep | PlaneSweep | DrawSweep) -> Figure:
+    if isinstance(sweep, DrawSweep):
+        return draws_figure(sweep)
     if isinstance(sweep, PlaneSweep):
         return regimes_figure(sweep)
     first, states = sweep.runs[0], [a.state for run in sweep.runs for a in run.attractors]

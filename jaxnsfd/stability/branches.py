@@ -1,6 +1,6 @@
-"""The equilibria at all the members of a grid of parameter values, joined into branches by continuation."""
+"""The equilibria at many sets of parameter values, called members, joined into branches by continuation."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -21,10 +21,11 @@ from jaxnsfd.stability.constants import (
     SIMPLE_ITERATIONS,
 )
 from jaxnsfd.stability.continuation import Corrected, Paths, StepSizes, continue_paths
+from jaxnsfd.stability.neighbours import Neighbours
 from jaxnsfd.stability.newton import CORRECTOR, Rule, equilibrium_equations, newton
 from jaxnsfd.stability.roots import cleared, guess_count, scale_at, wrapped_roots
 
-ALONG, ACROSS = np.array([[1, 0], [0, 1]]), np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])  # moves between members
+FEWEST_LINKS = 3  # a root with fewer is also continued to the farther neighbours of its member
 SIZES = StepSizes(LONGEST_MOVE, SHORTEST_GRID_STEP)
 FROM_NEARBY = CORRECTOR._replace(reach=2 * LONGEST_MOVE)
 FROM_AFAR = CORRECTOR._replace(iterations=SIMPLE_ITERATIONS, contraction=np.inf)
@@ -41,13 +42,22 @@ def _linearised(system: System, names: tuple[str, ...]) -> Callable[..., Any]:
     return both
 
 
+def linearised_at_members(
+    model: Model, names: Iterable[str], values: np.ndarray, states: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rates and their Jacobians, where each state has a row of `values` for the parameters with these names."""
+    if not len(states):
+        return states, np.empty((0, *states.shape[1:] * 2))
+    return _linearised(system_of(model), tuple(names))(values_of(model), values, states, batch=guess_count(model))
+
+
 @dataclass(eq=False)
 class Branches:
-    """The simple roots that are known at the members of a grid. They are numbered as they are found."""
+    """The simple roots that are known at the members. They are numbered as they are found."""
 
     model: Model
     parameters: Mapping[str, np.ndarray]  # the value of each varied parameter at each member
-    shape: tuple[int, ...]
+    neighbours: Neighbours
     members: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # the member of each root
     signs: np.ndarray = field(default_factory=lambda: np.empty(0))  # of the Jacobian's determinant at each root
     # Pairs of a root and what it becomes at a neighbouring member. In a crossing, a real eigenvalue changes its sign.
@@ -57,7 +67,7 @@ class Branches:
     @cached_property
     def at(self) -> np.ndarray:
         """The numbers of each member's roots, padded with −1. It grows as roots are found."""
-        return np.full((np.prod(self.shape), 0), -1)
+        return np.full((len(self.values), 0), -1)
 
     @cached_property
     def states(self) -> np.ndarray:
@@ -75,10 +85,7 @@ class Branches:
 
     def linearised(self, values: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rates and their Jacobians, with a row of `values` for each state."""
-        kernel = _linearised(system_of(self.model), tuple(self.parameters))
-        if not len(states):
-            return states, np.empty((0, *states.shape[1:] * 2))
-        return kernel(values_of(self.model), values, states, batch=guess_count(self.model))
+        return linearised_at_members(self.model, self.parameters, values, states)
 
     @np.errstate(all="ignore")
     def _solved(self, values: np.ndarray, guesses: np.ndarray, rule: Rule) -> tuple[np.ndarray, np.ndarray]:
@@ -129,13 +136,12 @@ class Branches:
             roots[rows] = self.root_at(members[rows], states[rows])
         return roots
 
-    def _departures(self, roots: np.ndarray, moves: np.ndarray) -> Paths:
-        """The paths of these roots to the member that each move leads to, but for a member that a root came from."""
-        places, found = np.array(np.unravel_index(self.members[roots], self.shape)), []
-        for move in moves[..., None]:
-            inside = ((places + move >= 0) & (places + move < np.array(self.shape)[:, None])).all(axis=0)
-            found.append((roots[inside], np.ravel_multi_index(tuple((places + move)[:, inside]), self.shape)))
-        (roots, members), count = map(np.concatenate, zip(*found)), len(self.values)
+    def _departures(self, roots: np.ndarray, pairs: np.ndarray) -> Paths:
+        """The paths of these roots from the first member of each pair to the second, unless they came from there."""
+        chosen = np.zeros(len(self.members) + 1, bool)
+        chosen[roots] = True
+        rows, places = np.nonzero(chosen[self.at[pairs[:, 0]]] if len(roots) else self.at[:0])
+        roots, members, count = self.at[pairs[rows, 0], places], pairs[rows, 1], len(self.values)
         fresh = ~np.isin(roots * count + members, self.links[:, 1] * count + self.members[self.links[:, 0]])
         return self._paths(roots[fresh], members[fresh])
 
@@ -157,14 +163,16 @@ class Branches:
         known = len(self.members)
         states, signs = self._solved(self.values[members], guesses, FROM_AFAR)
         self._entered(members[signs != 0], states[signs != 0], signs[signs != 0])
-        self._spread(known, self._departures(np.arange(known, len(self.members)), ALONG))
+        if len(self.members) == known:
+            return False
+        self._spread(known, self._departures(np.arange(known, len(self.members)), self.neighbours.near))
         # The members of a narrow band may touch only at their corners.
-        steps = np.abs(np.diff(np.unravel_index(self.members[self.links], self.shape)))[..., 0]
-        joined = np.intersect1d(*(self.links[moved > 0] for moved in steps))
-        loose = np.setdiff1d(np.arange(known, len(self.members)), joined)
-        self._spread(len(self.members), self._departures(loose, ACROSS))
+        links = np.unique(np.sort(self.links, axis=1) @ (len(self.members), 1))
+        counts = np.bincount(np.concatenate(np.divmod(links, len(self.members))), minlength=len(self.members))
+        loose, far = known + np.flatnonzero(counts[known:] < FEWEST_LINKS), self.neighbours.far
+        self._spread(len(self.members), self._departures(loose, np.concatenate([far, far[:, ::-1]])))
         self._drop_jumps()
-        return len(self.members) > known
+        return True
 
     def _drop_jumps(self) -> None:
         """Drops the links that have jumped from one branch to another, where two cross and exchange their stability.
@@ -192,7 +200,7 @@ class Branches:
 
         def onwards(direction: int) -> Paths:
             roots, sent[direction] = np.arange(sent[direction], len(self.members)), len(self.members)
-            return self._departures(roots, direction * ALONG)
+            return self._departures(roots, self.neighbours.near[:, ::direction])
 
         def more(arrived: Paths, under_way: int) -> Paths:
             self._link(arrived)

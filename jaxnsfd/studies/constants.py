@@ -46,6 +46,21 @@ MOST_RANGED = 16
 # The default starts of each map over two parameters: their number, at which a share's standard error is below 1%; the
 # longest side of their grid; and their number for a large model, each of whose starts costs far more.
 STARTS_IN_PLANE, SIDE_IN_PLANE, LARGE_STARTS_IN_PLANE = 4096, 1024, 256
+# The default starts of each draw. The share of a map is then good to 1.6%, and its mean over the draws far better.
+STARTS_IN_A_DRAW = 1024
+# The members of one batch, which pay for its choice of solver and its witness; and of a second attempt, whose many
+# attractors may all have cells.
+MEMBERS_IN_A_BATCH, MEMBERS_IN_A_RETRY = 4096, 256
+# The fewest members for which a second batch is tried, since it costs as much as a few single maps.
+FEWEST_IN_A_RETRY = 4
+# Members share a batch if the sides of their boxes differ by less than this factor, as tolerances are shares of those.
+BOX_RATIO = 8
+# The most states in the outline of an attractor of a batch, of which thousands are kept.
+BATCH_OUTLINE = 256
+# Among draws, the attempts to join a group of attractors to a larger one, and all such attempts for each batch.
+JOINS_OF_A_GROUP, JOINS_IN_A_BATCH = 4, 64
+# The shares of the draws that lie below the range of a share, and below its upper end.
+CENTRAL = (0.025, 0.975)
 # Beyond so many variables in the box, a default grid would have too few points along each, and starts are sampled.
 MOST_GRID_VARIABLES = 4
 # Beyond so many starts in each map, finding its attractors is the least of its cost, and it is made alone.

@@ -65,6 +65,12 @@ class BatchedEquilibria:
     def attracts(self) -> np.ndarray:
         return np.isfinite(self.metrics[:, 0, 0])
 
+    @property
+    def unstable(self) -> np.ndarray:
+        """For each member the numbers of its saddles and unstable equilibria, with −1 in the other places."""
+        at = np.pad(self.branches.at, ((0, 0), (0, 1)), constant_values=-1)
+        return np.where(np.append((self.growths > 0).any(axis=1), False)[at], at, -1)
+
     def stabilities(self) -> list[str]:
         grows, decays = (self.growths > 0).any(axis=1), self.growths < 0
         cases = grows & decays.any(axis=1), grows, decays.all(axis=1)
@@ -80,9 +86,7 @@ class BatchedEquilibria:
         tried = (self.stable | (dynamics.control is None)) & ~unreached.any(axis=1)
         rows = known + np.flatnonzero(tried[known:])
         self.metrics = np.concatenate([self.metrics, np.full((len(states) - known, *self.metrics.shape[1:]), np.nan)])
-        self.metrics[rows] = lyapunov_ellipsoids(
-            dynamics, branches.members[rows], states[rows], branches.scale_at(states[rows])
-        )
+        self.metrics[rows] = lyapunov_ellipsoids(dynamics, branches.members[rows], states[rows])
         for others in branches.at[branches.members].T:
             gaps = branches.space.difference(states[others], states)
             radii = np.linalg.norm(self.metrics @ gaps[..., None], axis=(1, 2))
@@ -99,7 +103,9 @@ class BatchedEquilibria:
         with np.errstate(divide="ignore"):
             if dynamics.control is None and len(rates):
                 multipliers = np.linalg.eigvals(step_matrices(dynamics, branches.members, branches.states))
-                rates = np.log(np.abs(multipliers).max(axis=1)) / dynamics.dt
+                rates = (
+                    np.log(np.abs(multipliers).max(axis=1)) / dynamics.dt / dynamics.units_of(branches.members[:, None])
+                )
             return -1 / rates
 
     def repellers_at(self, members: np.ndarray, states: np.ndarray) -> np.ndarray:

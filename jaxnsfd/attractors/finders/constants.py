@@ -12,7 +12,7 @@ HORIZON_GROWTH = 4
 SAMPLE = 256
 # States that stand for a larger group, such as those at one member or those along one orbit.
 FEW = 32
-# The fewest that do so where each is costly, and the most limit cycles that are kept at one member.
+# The fewest that do so where each is costly.
 HANDFUL = 8
 # Long orbits that are examined in vain, and equilibria on a line that are examined, before the starts run further.
 ATTEMPTS = 3
@@ -24,6 +24,8 @@ LONGEST_ORBIT, MOST_VALUES = 2**18, 2**16
 LONGEST_APPROACH = 2**21
 # Steps for which the unstable manifolds of saddles are first followed. Adaptive ones need about a hundred.
 BRANCH_STEPS = 256
+# The attractors with cells in one batch, whose tables take up to a megabyte each. Further members wait for another.
+MOST_IN_CELLS = 320
 # The radius of a strict ellipsoid at a member, as a share of the wide one's.
 STRICT_SHARE = 1e-3
 # Averages over another solver's steps have another error of quadrature. They may lie so many radii from the nearest

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
@@ -98,15 +98,6 @@ class AttractorFinder(ABC):
     def covers(self, starts: np.ndarray) -> np.ndarray:
         """Which starts its regions serve."""
         return np.ones(len(starts), bool)
-
-    def dynamics_at(self, member: int) -> Dynamics:
-        """Its dynamics for the parameter values of one member."""
-        if not (members := self.dynamics.members):
-            return self.dynamics
-        model = self.dynamics.model.replace(
-            parameters={name: float(values[member]) for name, values in members.items()}
-        )
-        return replace(self.dynamics, model=model, members={})
 
     def witnessed_members(self) -> list[int]:
         """The sets of parameter values at which the witness runs starts. A single map has only one."""

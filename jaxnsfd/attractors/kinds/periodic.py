@@ -27,10 +27,12 @@ from jaxnsfd.stability.spectra import spectral_radius
 from jaxnsfd.tolerances import ACCURATE_RTOL
 
 
-def _orbits(dynamics: Dynamics, states: np.ndarray) -> Iterator[np.ndarray]:
-    """Stable periodic orbits that some of these states approach, each as its points. Some may repeat."""
-    space, stride = dynamics.space, dynamics.stride
-    longest = LONGEST_PERIOD if dynamics.forced or dynamics.model.kind == "map" else LONGEST_FALSE_PERIOD
+def stable_orbits(dynamics: Dynamics, states: np.ndarray, longest: int) -> Iterator[np.ndarray]:
+    """Stable periodic orbits of up to `longest` points that some of these states approach. Some may repeat.
+
+    In a batch, each point has its member in a last column, as the states have.
+    """
+    space, stride, size = dynamics.space, dynamics.stride, len(dynamics.space.scale)
     orbits = record(dynamics, states, longest + longest // 2, stride)
 
     def missed(back: int) -> np.ndarray:
@@ -50,15 +52,16 @@ def _orbits(dynamics: Dynamics, states: np.ndarray) -> Iterator[np.ndarray]:
         (returns.cumsum(axis=1) <= 2) | (np.arange(longest) == np.maximum(misses, CLOSED).argmin(axis=1)[:, None])
     )
     for period in (np.flatnonzero(tried.any(axis=0)) + 1).tolist():
-        guesses = orbits[tried[:, period - 1], -1]
+        guesses = np.hstack([orbits[:, -1], states[:, size:]])[tried[:, period - 1]]
         if not len(guesses) or not len(points := periodic_points(dynamics, guesses, period * stride)):
             continue
         jacobians = linearise(dynamics, points, period * stride)[1]
-        for orbit, jacobian in zip(record(dynamics, points, period + 1, stride), jacobians):
+        for orbit, jacobian, member in zip(record(dynamics, points, period + 1, stride), jacobians, points[:, size:]):
             closes = np.flatnonzero(space.distance(orbit[1:], orbit[0]) < CLOSED)
             if len(closes) and spectral_radius(space.reduced(jacobian)) < 1 - ACCURATE_RTOL:
-                yield orbit[: closes[0] + 1]
-                tried[space.distance(orbits[:, -1:], orbit).min(axis=1) < NEAR] = False
+                yield np.hstack([orbit, np.tile(member, (len(orbit), 1))])[: closes[0] + 1]
+                rows = np.flatnonzero((states[:, size:] == member).all(axis=1))
+                tried[rows[space.distance(orbits[rows, -1:], orbit).min(axis=1) < NEAR]] = False
 
 
 class PeriodicOrbit(KnownAttractor):
@@ -72,7 +75,10 @@ class PeriodicOrbit(KnownAttractor):
                 return found
             dynamics, count = sample.dynamics, round(sample.orbit.steps_per_period / sample.dynamics.stride)
             return cls._through(dynamics, record(dynamics, cycle.state[None], count, dynamics.stride)[0])
-        for points in _orbits(sample.dynamics, sample.states):
+        is_iterated = sample.dynamics.forced or sample.dynamics.model.kind == "map"
+        for points in stable_orbits(
+            sample.dynamics, sample.states, LONGEST_PERIOD if is_iterated else LONGEST_FALSE_PERIOD
+        ):
             at_root = any(is_same(space, root, points[:1], np.zeros(1))[0] for root in sample.roots)
             if not at_root and not any(
                 other.passes_through(space, points[0]) for other in list[KnownAttractor]([*sample.known, *found])

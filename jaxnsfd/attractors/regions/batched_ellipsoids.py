@@ -1,7 +1,8 @@
-"""Lyapunov ellipsoids for thousands of equilibria at once, each under parameters of its own.
+"""Lyapunov ellipsoids for thousands of equilibria or periodic points at once, each under parameters of its own.
 
 The shape solves the Lyapunov equation. The size is the largest within which every sample moves inward at once, less a
-margin. That asks more of a sample than the trials of a single map do, and needs no run.
+margin. That asks more of a sample than the trials of a single map do, and needs no run. Only around a periodic point
+are the samples run, since the step there lasts a whole period.
 """
 
 from collections.abc import Callable
@@ -14,6 +15,8 @@ import numpy as np
 
 from jaxnsfd.attractors.constants import (
     BATCH_MARGIN,
+    CLEAR_RADIUS,
+    FORCED_NOISE,
     LARGEST_RADIUS,
     MOST_BATCH_SAMPLES,
     RADII_IN_A_CALL,
@@ -25,14 +28,21 @@ from jaxnsfd.attractors.regions.shapes import lyapunov_forms, principal_axes
 from jaxnsfd.compiling.kernels import compiled
 from jaxnsfd.compiling.options import LOOP
 from jaxnsfd.compiling.rowwise import in_batches, probe, with_jacobian
+from jaxnsfd.integrate.constants import MOST_VALUES
 from jaxnsfd.integrate.dynamics import Dynamics, Numbers, Program
+from jaxnsfd.integrate.labels import UNDECIDED, any_of, at_members
+from jaxnsfd.integrate.loops.settle import follow
+from jaxnsfd.integrate.regions.lookup import no_regions
+from jaxnsfd.models.space import Space
+from jaxnsfd.models.switching.firing import levels_at
 from jaxnsfd.models.vector import Vector
-from jaxnsfd.tolerances import SAME_ROOT, TINY
+from jaxnsfd.stability.roots import scale_at
+from jaxnsfd.tolerances import ACCURATE_RTOL, SAME_ROOT, TINY
 
 
 def _moved(program: Program, numbers: Numbers, member: jax.Array, state: Vector) -> Vector:
     """The rates at a state if there is error control, and otherwise the move of one step from it."""
-    numbers = numbers.varied(list(numbers.members), [values[member] for values in numbers.members.values()])
+    numbers = numbers.at_member(member)
     if program.adaptive:
         return program.equations.rates(state, program.equations.system.named(numbers.values), 0.0)
     return program.shortest(numbers, program.step(numbers, state, 0) - state)
@@ -58,6 +68,9 @@ def radius_kernel(program: Program) -> Callable[..., Any]:
         growth = (change * (2 * top * samples + (0 if program.adaptive else change))).sum(axis=0)
         below = (states < numbers.floor[:, None]).any(axis=0)
         fails = jnp.where(jnp.isnan(growth), ~below, growth >= 0)
+        if program.adaptive and (system := program.equations.system).events:  # none may fire on the way in
+            levels = partial(levels_at, system, parameters=system.named(numbers.at_member(member).values), time=0.0)
+            fails |= any_of(map(jnp.not_equal, jax.vmap(levels)(Vector(states)), levels(Vector(centre))))
         if not program.adaptive:  # stopping early must not hide a start that would still go negative
             fails |= ~below & (states + moves < numbers.floor[:, None]).any(axis=0)
         return top * jnp.where(fails, jnp.sqrt((samples**2).sum(axis=0)), 1).min()
@@ -83,24 +96,67 @@ def _samples(size: int, lowest: float | None) -> np.ndarray:
     return directions / np.linalg.norm(directions, axis=0) * (lowest**shares**2 if lowest else np.sqrt(shares))
 
 
-def lyapunov_ellipsoids(dynamics: Dynamics, members: np.ndarray, centres: np.ndarray, scales: np.ndarray) -> np.ndarray:
+def _shapes(space: Space, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows of the matrices that contract, and the metric and the semi-axes of each one's ellipsoid of radius 1."""
+    forms, contracts = lyapunov_forms(matrices)
+    into_ball, axes = principal_axes(forms[contracts], *space.own_axes)
+    metrics = np.zeros((len(axes), len(space.scale), len(space.scale)))
+    metrics[:, : space.dimension] = np.linalg.qr(into_ball, mode="r")
+    return np.flatnonzero(contracts), metrics, axes
+
+
+@np.errstate(over="ignore")
+def _largest_radii(dynamics: Dynamics, centres: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    space = dynamics.space
+    room = np.where(space.period > 0, 0.5, LARGEST_RADIUS) * scale_at(space, centres)
+    room = np.where(space.non_negative & ~dynamics.kept & (centres > 0), np.minimum(room, centres), room)
+    return (room / np.linalg.norm(axes, axis=2).clip(TINY)).min(axis=1)
+
+
+def lyapunov_ellipsoids(dynamics: Dynamics, members: np.ndarray, centres: np.ndarray) -> np.ndarray:
     """The metric of each ellipsoid, or NaN where the equilibrium does not attract."""
-    space, size, (there, back) = dynamics.space, centres.shape[1], dynamics.space.own_axes
-    metrics = np.full((len(members), size, size), np.nan)
+    metrics = np.full((*centres.shape, centres.shape[1]), np.nan)
     if not len(members):
         return metrics
-    forms, contracts = lyapunov_forms(step_matrices(dynamics, members, centres))
-    if not len(rows := np.flatnonzero(contracts)):
-        return metrics
-    (into_ball, axes), metric = principal_axes(forms[rows], there, back), np.zeros((len(rows), size, size))
-    metric[:, : len(back)] = np.linalg.qr(into_ball, mode="r")
-    extents, centres = np.linalg.norm(axes, axis=2).clip(TINY), centres[rows]
-    room = np.where(space.period > 0, 0.5, LARGEST_RADIUS) * scales[rows]
-    room = np.where(space.non_negative & ~dynamics.kept & (centres > 0), np.minimum(room, centres), room)
-    with np.errstate(over="ignore"):
-        radii = (room / extents).min(axis=1)
-    for lowest in (SAME_ROOT, None):
-        kernel = partial(radius_kernel(dynamics.program), dynamics.numbers, _samples(len(back), lowest))
-        radii = in_batches(kernel, RADII_IN_A_CALL, members[rows], centres, metric, axes, radii)
+    rows, metric, axes = _shapes(dynamics.space, step_matrices(dynamics, members, centres))
+    radii = _largest_radii(dynamics, centres[rows], axes)
+    for lowest in (SAME_ROOT, None) if len(rows) else ():
+        kernel = partial(radius_kernel(dynamics.program), dynamics.numbers, _samples(axes.shape[2], lowest))
+        radii = in_batches(kernel, RADII_IN_A_CALL, members[rows], centres[rows], metric, axes, radii)
     metrics[rows] = metric / (BATCH_MARGIN * np.where(radii > SMALLEST_BATCH_RADIUS, radii, np.nan))[:, None, None]
+    return metrics
+
+
+@np.errstate(all="ignore")
+def _inward_radii(
+    dynamics: Dynamics, points: np.ndarray, metrics: np.ndarray, moves: np.ndarray, steps: int, smallest: float
+) -> np.ndarray:
+    """For each point with its member, the least radius from which one of its moves has not come nearer after a run."""
+    space, centres = dynamics.space, points[:, None, :-1]
+    states = np.where(dynamics.kept, np.abs(centres + moves), centres + moves)
+    starts = space.admissible(states.reshape(-1, moves.shape[2]))
+    journey = follow(
+        dynamics, no_regions(moves.shape[2]), at_members(starts, points[:, -1].repeat(moves.shape[1])), steps, False
+    )
+    gaps = starts.reshape(moves.shape) - centres, space.difference(journey.ends[:, :-1].reshape(moves.shape), centres)
+    before, after = (np.linalg.norm(own @ metrics.mT, axis=2) for own in gaps)
+    lost = (journey.labels != UNDECIDED) | (journey.negative & (starts[:, space.non_negative] >= 0).all(axis=1))
+    fails = (~(after < before) | lost.reshape(before.shape)) & (before >= smallest)
+    return np.where(fails, before, np.inf).min(axis=1)
+
+
+def periodic_ellipsoids(dynamics: Dynamics, points: np.ndarray, jacobians: np.ndarray, steps: int) -> np.ndarray:
+    """The metric of an ellipsoid at each point with its member, or NaN. The Jacobians are those of so many steps."""
+    trying, metrics = dynamics.at(ACCURATE_RTOL) if dynamics.control else dynamics, np.full(jacobians.shape, np.nan)
+    smallest = max(SMALLEST_BATCH_RADIUS, FORCED_NOISE * trying.rtol)
+    rows, metric, axes = _shapes(dynamics.space, dynamics.space.reduced(jacobians))
+    radii = _largest_radii(dynamics, points[rows, :-1], axes)
+    for lowest in (smallest, None):
+        samples = _samples(axes.shape[2], lowest)
+        for some in np.array_split(np.arange(len(rows)), len(rows) * samples.size // MOST_VALUES + 1):
+            moves = (radii[some, None, None] * axes[some] @ samples).mT
+            radii[some] = np.minimum(
+                radii[some], _inward_radii(trying, points[rows[some]], metric[some], moves, steps, smallest)
+            )
+    metrics[rows] = metric / (BATCH_MARGIN * np.where(radii > CLEAR_RADIUS * smallest, radii, np.nan))[:, None, None]
     return metrics

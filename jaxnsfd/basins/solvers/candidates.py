@@ -135,7 +135,7 @@ class SolverTrials:
         return Candidate(mapper, first, last)
 
     def _at_members(self, dynamics: Dynamics) -> Dynamics:
-        return replace(dynamics, members=self.base.dynamics.members)
+        return replace(dynamics, members=self.base.dynamics.members, units=self.base.dynamics.units)
 
     @property
     def _every(self) -> int:

@@ -173,7 +173,8 @@ class Witness:
         steps = mapper.patience if self.sensitive else BUDGET_FACTOR * accurate.budget
         arrival = follow(accurate.dynamics, finder.search_regions(), entering, steps)
         stop = follow(accurate.dynamics, mapper.wide, entering, accurate.budget)
-        stopped, size = np.minimum(stop.times, arrival.times), len(finder.dynamics.space.scale)
+        units, size = finder.dynamics.units_of(entering), len(finder.dynamics.space.scale)
+        stopped, arrived = units * np.minimum(stop.times, arrival.times), units * arrival.times
         theirs, members = entering[:, :size].copy(), self._members_of(starts)
         for row in np.flatnonzero(whole).tolist() if self.prelude else ():
             theirs[row] = through_prelude(self.prelude, starts[row])  # type: ignore[arg-type]
@@ -182,11 +183,11 @@ class Witness:
             here = sound & (members == member)
             slowest = int(stop.attempts[here & (stop.labels >= 0)].max(initial=0)) + finder.approach
             rerun = Rerun(
-                replace(self.solver, dynamics=finder.dynamics_at(member)),
+                replace(self.solver, dynamics=finder.dynamics.at_member(member)),
                 finder.observer(entering[here]),
                 theirs[here],
                 stopped[here],
-                np.where(self.sensitive or are_random, np.inf, arrival.times[here]),
+                np.where(self.sensitive or are_random, np.inf, arrived[here]),
                 max(WITNESS_STEPS, STEP_RATIO * slowest),
                 insists=not are_random,
             )

@@ -112,8 +112,8 @@ def stroboscopic_burst(propagator: Propagator) -> Burst:
     program = propagator.program
 
     def burst(numbers: Numbers, tables: Tables, limits: Limits, lanes: Lanes) -> Lanes:
-        now = propagator.init(numbers, lanes.state, jnp.zeros_like(lanes.clock.time))
-        run = _attempts(propagator, numbers, limits, lanes, now, period := numbers.stride * numbers.dt)
+        now = propagator.init(numbers.timed, lanes.state, jnp.zeros_like(lanes.clock.time))
+        run = _attempts(propagator, numbers, limits, lanes, now, period := numbers.stride * numbers.timed.dt)
         stalled, state = run.now.time < period, program.wrapped(numbers, run.now.state)
         run = run._replace(now=run.now._replace(state=state, time=lanes.clock.time + run.now.time))
         moving = has_moved(program, numbers, lanes.state, state)

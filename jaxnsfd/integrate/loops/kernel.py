@@ -1,7 +1,6 @@
 """The loop that runs a block of starts in bursts, until most of them have finished."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -71,9 +70,9 @@ def look(
 ) -> tuple[jax.Array, Any]:
     """Looks up the capture regions for lanes that have reached `state`. Gives each lane's label and its trail."""
     trail, (ellipsoids, cells) = lanes.trail, tables
-    captured = ellipsoid_labels(program, numbers, ellipsoids, state)
+    captured = ellipsoid_labels(program, numbers, ellipsoids, state, lanes.member)
     if cells is not None:
-        earned, trail = look_at_cells(program, numbers, cells, lanes.state, state, moving, trail, stride)
+        earned, trail = look_at_cells(program, numbers, cells, lanes.state, state, moving, trail, stride, lanes.member)
         captured = jnp.where(captured == RUNNING, earned, captured)
     return jnp.where((captured == RUNNING) & ~moving & (rests > 0), UNDECIDED, captured), trail
 
@@ -85,13 +84,11 @@ def has_moved(program: Program, numbers: Numbers, before: Vector, state: Vector)
     )
 
 
-def of_members(numbers: Numbers, tables: Tables, member: Any) -> tuple[Numbers, Tables]:
-    """The numbers and tables of lanes that each belong to a member of a sweep, if they do."""
+def of_members(numbers: Numbers, member: Any) -> Numbers:
+    """The numbers of lanes that each belong to a member of a sweep, if they do."""
     if member is None:
-        return numbers, tables
-    (ellipsoids, cells), own = tables, partial(jax.tree.map, lambda x: x.at[..., member].get(mode="promise_in_bounds"))
-    ellipsoids = ellipsoids._replace(centres=own(ellipsoids.centres), metrics=own(ellipsoids.metrics))
-    return numbers._replace(members=own(numbers.members)), (ellipsoids, cells)
+        return numbers
+    return numbers._replace(members=jax.tree.map(lambda x: x.at[member].get(mode="promise_in_bounds"), numbers.members))
 
 
 def after_burst(burst: Burst, numbers: Numbers, tables: Tables, limits: Limits, lanes: Lanes) -> Lanes:
@@ -104,7 +101,7 @@ def after_burst(burst: Burst, numbers: Numbers, tables: Tables, limits: Limits, 
 
 def run_block(burst: Burst, numbers: Numbers, tables: Tables, limits: Limits, lanes: Lanes) -> tuple[Lanes, jax.Array]:
     """Repeats the burst up to the limits. Gives how often, too."""
-    numbers, tables = of_members(numbers, tables, lanes.member)
+    numbers = of_members(numbers, lanes.member)
 
     def repeat(carry: tuple[Lanes, jax.Array]) -> tuple[Lanes, jax.Array]:
         return after_burst(burst, numbers, tables, limits, carry[0]), carry[1] + 1

@@ -17,7 +17,7 @@ from jaxnsfd.integrate.loops.adaptive_kernel import free_burst, fresh_clock, str
 from jaxnsfd.integrate.loops.kernel import Burst, Lanes, Limits, fixed_burst
 from jaxnsfd.integrate.propagator import FixedSteps, StroboscopicSteps, propagator_of
 from jaxnsfd.integrate.regions.cells import Trail
-from jaxnsfd.integrate.regions.lookup import Regions
+from jaxnsfd.integrate.regions.lookup import BatchRegions, Regions, no_regions
 from jaxnsfd.models.vector import Vector
 
 SCANS = (*BURSTS, *PRIME_BURSTS, 1)  # steps in one `lax.scan`
@@ -58,18 +58,29 @@ class Run:
 
     @cached_property
     def layout(self) -> Layout:
-        return layout_for(current_device().platform, self.regions.size, self.dynamics.program.adaptive)
+        return layout_for(current_device().platform, self.size, self.dynamics.program.adaptive)
+
+    @property
+    def size(self) -> int:
+        return len(self.dynamics.space.scale)
+
+    @property
+    def _regions(self) -> Regions:
+        """The kernel of a batch needs tables for its members, even if they are empty."""
+        if self.dynamics.members and not isinstance(self.regions, BatchRegions):
+            return no_regions(self.size, len(next(iter(self.dynamics.members.values()))))
+        return self.regions
 
     @property
     def operands(self) -> tuple[Any, Any]:
-        device, regions = current_device(), self.regions
+        device, regions = current_device(), self._regions
         cells = regions.cells.on(device) if self._looks_at_cells else None
         return self.dynamics.placed.on(device), (regions.ellipsoids.on(device), cells)
 
     @property
     def host_operands(self) -> tuple[Any, Any]:
-        cells = self.regions.cells.arrays if self._looks_at_cells else None
-        return self.dynamics.numbers, (self.regions.ellipsoids.arrays, cells)
+        cells = self._regions.cells.arrays if self._looks_at_cells else None
+        return self.dynamics.numbers, (self._regions.ellipsoids.arrays, cells)
 
     def limits(self, turns: int) -> Limits:
         """The limits of a call that may last so many times the usual turn."""
@@ -86,15 +97,15 @@ class Run:
 
     def lanes(self, starts: np.ndarray, until: Any = np.inf, first: Any = None) -> Lanes:
         """The lanes of these starts before their first step. What is the same in all takes the room of one."""
-        control, zero, size = self.dynamics.control, np.int32(0), self.regions.size
-        first = control.first if control and first is None else first
+        control, zero, size = self.dynamics.control, np.int32(0), self.size
+        first, units = control.first if control and first is None else first, self.dynamics.units_of(starts)
         lanes = Lanes(
             Vector(np.ascontiguousarray(starts.T[:size], float)),
             np.int32(RUNNING),
             zero,
             np.False_ if self.watches else None,
             Trail(zero, zero, np.float64(0)) if self._looks_at_cells else None,
-            control and fresh_clock(self.dynamics.program, first, until, self.after_events),
+            control and fresh_clock(self.dynamics.program, first * units, until * units, self.after_events),
             starts[:, size].astype(np.int32) if self.dynamics.numbers.members else None,
         )
         return jax.tree.map(lambda values: np.broadcast_to(values, len(starts)), lanes)

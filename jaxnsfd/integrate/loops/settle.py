@@ -3,17 +3,17 @@
 A start carries all of its history with it, so its label never depends on its neighbours.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from jaxnsfd.compiling.kernels import current_device
-from jaxnsfd.integrate.constants import CALL_COST, MOST_VALUES, WINDOW_COPIES
+from jaxnsfd.integrate.constants import MOST_VALUES, WINDOW_COPIES
 from jaxnsfd.integrate.devices import refills, running_on, within_memory
 from jaxnsfd.integrate.dynamics import Dynamics
-from jaxnsfd.integrate.labels import NON_FINITE, RUNNING, UNDECIDED, rows_in
+from jaxnsfd.integrate.labels import NON_FINITE, RUNNING, rows_in
 from jaxnsfd.integrate.loops.journey import Journey, Outcome
 from jaxnsfd.integrate.loops.kernel import Lanes
 from jaxnsfd.integrate.loops.packing import packed_calls, rows_of
@@ -57,13 +57,16 @@ def _in_kernel(run: Run, starts: np.ndarray, until: Any, first: Any) -> Journey:
 
     def follow_rows(rows: Any) -> None:
         for where, done in _calls(run, rows_of(lanes, rows), True, rows):
-            journey.labels[where], journey.ends[where, : run.regions.size] = done.label, np.transpose(done.state.items)
+            journey.labels[where], journey.ends[where, : run.size] = done.label, np.transpose(done.state.items)
             journey.negative[where] = False if done.negative is None else done.negative
             journey.steps[where] = steps = done.age.astype(np.int64) * dynamics.burst
             if (clock := done.clock) is None:
                 journey.attempts[where], journey.times[where] = steps, steps * dynamics.dt
             else:
-                journey.attempts[where], journey.times[where] = clock.attempts, clock.time
+                journey.attempts[where], journey.times[where] = (
+                    clock.attempts,
+                    clock.time / dynamics.units_of(starts[where]),
+                )
                 journey.gave_up[where] = clock.time + clock.dt == clock.time
 
     spread(follow_rows, len(starts), run.layout.lanes)
@@ -71,37 +74,8 @@ def _in_kernel(run: Run, starts: np.ndarray, until: Any, first: Any) -> Journey:
     return journey
 
 
-class Watch(Protocol):
-    """Runs starts one leg at a time, and looks up regions on the host after each leg."""
-
-    def init(self, starts: np.ndarray) -> Any:
-        """What is remembered of the starts: a tree of arrays with a row for each start, and of single numbers."""
-
-    def leg(self, before: Journey, memory: Any) -> tuple[Journey, Any]:
-        """The journey and the memory after one more leg. A start that is to go on has the label RUNNING."""
-
-
-@dataclass(frozen=True, eq=False)
-class _KernelWatch:
-    """Watches starts in ever longer runs of the settling kernel, and remembers only the steps that it has spent."""
-
-    run: Run
-    on_host: Callable[[np.ndarray], np.ndarray]
-
-    def init(self, starts: np.ndarray) -> int:
-        return 0
-
-    def leg(self, before: Journey, spent: int) -> tuple[Journey, int]:
-        steps = min(max(CALL_COST, spent // 2), self.run.budget - spent)
-        leg = _in_kernel(replace(self.run, budget=steps), before.ends, np.inf, None)
-        if (moving := (leg.labels == UNDECIDED) & (leg.steps >= steps) & ~leg.gave_up).any():
-            labels = self.on_host(leg.ends[moving])
-            leg.labels[moving] = np.where((labels == UNDECIDED) & (spent + steps < self.run.budget), RUNNING, labels)
-        return before.followed_by(leg), spent + steps
-
-
 @np.errstate(all="ignore")
-def _watched(watch: Watch, whole: Journey, rows: np.ndarray) -> None:
+def _watched(watch: WindowWatch, whole: Journey, rows: np.ndarray) -> None:
     """Runs some rows of a journey leg by leg, until each has a label."""
     journey = whole.part(rows)
     memory = watch.init(journey.ends)
@@ -128,7 +102,7 @@ def _in_windows(watch: WindowWatch, journey: Journey) -> None:
 @within_memory
 def settle(dynamics: Dynamics, regions: Regions, starts: np.ndarray, budget: int) -> Outcome:
     """Runs each row of `starts` for at most `budget` steps. Column-major rows spare a copy."""
-    if dynamics.in_windows or regions.on_host:
+    if dynamics.in_windows:
         journey = follow(dynamics, regions, starts, budget)
         return Outcome(journey.labels, journey.negative)
     run, labels, negative = Run(dynamics, regions, budget), np.empty(len(starts), np.int16), np.zeros(len(starts), bool)
@@ -156,15 +130,10 @@ def follow(
     after_events: bool = False,
 ) -> Journey:
     """`settle`, with how each start ended. Adaptive steps also stop at the times `until`, and begin with `first`."""
-    run = Run(dynamics, regions, budget, rests, after_events=after_events)
-    in_windows = dynamics.in_windows and first is None
-    if not (in_windows or regions.on_host):
-        return _in_kernel(run, starts, until, first)
+    if not dynamics.in_windows or first is not None:
+        return _in_kernel(Run(dynamics, regions, budget, rests, after_events=after_events), starts, until, first)
     journey = Journey.at(starts)
-    if regions.on_host:
-        _watched(_KernelWatch(run, regions.on_host), journey, np.arange(len(starts)))
-    else:
-        _in_windows(WindowWatch(dynamics, HostRegions(dynamics.model, regions.by_label), budget, rests, until), journey)
-        if not watches(dynamics) and (lost := journey.labels == NON_FINITE).any():  # which may have been overflows
-            journey.put(lost, follow(replace(dynamics, bounded=False), regions, starts[lost], budget, rests, until))
+    _in_windows(WindowWatch(dynamics, HostRegions(dynamics.model, regions.by_label), budget, rests, until), journey)
+    if not watches(dynamics) and (lost := journey.labels == NON_FINITE).any():  # which may have been overflows
+        journey.put(lost, follow(replace(dynamics, bounded=False), regions, starts[lost], budget, rests, until))
     return journey

@@ -18,7 +18,7 @@ def _lane_kernel(build: Callable[..., Burst], parts: tuple[Any, ...]) -> Callabl
     burst = build(*parts)
 
     def advance(numbers: Numbers, tables: Tables, packed: Any, lane: Lanes, _: Any) -> tuple[Lanes, Any]:
-        after = after_burst(burst, *of_members(OneLane(*numbers), tables, lane.member), Limits(*packed), lane)
+        after = after_burst(burst, of_members(OneLane(*numbers), lane.member), tables, Limits(*packed), lane)
         return after, after.label == RUNNING
 
     return advance

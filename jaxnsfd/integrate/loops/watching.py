@@ -26,7 +26,7 @@ from jaxnsfd.integrate.loops.endings import has_overflowed, if_lost, if_stalled
 from jaxnsfd.integrate.loops.journey import Journey
 from jaxnsfd.integrate.loops.window import NEVER, Window, run_window
 from jaxnsfd.integrate.regions.features import features_of
-from jaxnsfd.integrate.regions.host import Deadline, HostRegions, LastingCondition, TimeAverages
+from jaxnsfd.integrate.regions.host import Deadline, HostRegions, LastingCondition, TimeAverages, of_starts
 from jaxnsfd.models.model import frame_of
 from jaxnsfd.models.space import why_negative
 from jaxnsfd.models.structure.rotation import distances, unturned
@@ -76,6 +76,9 @@ class WindowWatch:
             periods += 1
         return dynamics.stride * min(periods, math.ceil(min(left, self.budget - done) / dynamics.stride))
 
+    def _view(self, states: np.ndarray) -> np.ndarray:
+        return unturned(self.dynamics.model, states[:, : len(self.dynamics.space.scale)])
+
     def _is_still(self, before: _Lanes, view: np.ndarray) -> np.ndarray:
         """Whether each start has stood still in a window. A population that grows from next to nothing has not."""
         still = distances(self.dynamics.model, view, before.view) <= STILL_IN_A_WINDOW * np.abs(
@@ -86,7 +89,7 @@ class WindowWatch:
         return still
 
     def _look(self, lanes: _Lanes, window: Window, begin: float, span: float) -> tuple[np.ndarray, _Lanes]:
-        regions, view, end = self.regions, unturned(self.dynamics.model, window.states), begin + span
+        regions, view, end = self.regions, self._view(window.states), begin + span
         labels, still = regions.balls_at(view), self._is_still(lanes, view)
         since = np.where(window.broken == NEVER, lanes.since, begin + window.broken)
         lanes = lanes._replace(view=view, dts=window.dts, escape=window.escape, since=since)
@@ -105,13 +108,14 @@ class WindowWatch:
         lanes = lanes._replace(still=(lanes.still + 1) * still)
         stopped, holding = lanes.still >= 2, window.broken < window.times[:, None]
         for label, condition in regions.all(LastingCondition):
-            lasted = (end - since[:, condition.outcome] >= condition.duration) | (
+            lasted = (end - since[:, condition.outcome] >= of_starts(condition.duration, window.states)) | (
                 stopped & holding[:, condition.outcome]
             )
             labels[(labels == RUNNING) & lasted] = label
         for label, deadline in regions.all(Deadline):
             waiting = holding.any(axis=1) | (lanes.candidate != RUNNING)
-            labels[(labels == RUNNING) & (stopped | ((end >= deadline.time * (1 - SAME_TIME)) & ~waiting))] = label
+            is_due = end >= of_starts(deadline.time, window.states) * (1 - SAME_TIME)
+            labels[(labels == RUNNING) & (stopped | (is_due & ~waiting))] = label
         labels[(labels == RUNNING) & stopped & self.rests] = UNDECIDED
         return labels, lanes
 
@@ -123,14 +127,14 @@ class WindowWatch:
             np.where(short, UNDECIDED, labels),
         )
         if stalled.any():
-            reach = np.abs(window.states / np.ravel(dynamics.numbers.far)).max(axis=1)
+            reach = np.abs(window.states[:, : len(dynamics.space.scale)] / np.ravel(dynamics.numbers.far)).max(axis=1)
             labels = if_stalled(np, labels, stalled, window.dts, window.undefined, reach)
         undefined = ~np.isfinite(window.states).all(axis=1)
         return if_lost(np, labels, undefined, has_overflowed(undefined, window.peak) | (window.peak > 1)), stalled
 
     def init(self, starts: np.ndarray) -> _Lanes:
         zero, since = np.zeros(len(starts), int), np.zeros((len(starts), len(frame_of(self.dynamics.model).outcomes)))
-        return _Lanes(unturned(self.dynamics.model, starts), zero, since, zero + RUNNING, zero)
+        return _Lanes(self._view(starts), zero, since, zero + RUNNING, zero)
 
     @cached_property
     def _jolts(self) -> np.ndarray:
@@ -139,6 +143,7 @@ class WindowWatch:
         Nodes that rounding has made equal would otherwise stay so, though their synchrony is unstable.
         """
         shares = np.random.default_rng(0).uniform(-1, 1, len(self.dynamics.space.scale))
+        shares = np.append(shares, 0) if self.dynamics.members else shares
         return 1 + TIGHTEST_RTOL * shares * bool(frame_of(self.dynamics.model).outcomes)
 
     def leg(self, before: Journey, lanes: _Lanes) -> tuple[Journey, _Lanes]:

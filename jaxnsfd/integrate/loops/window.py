@@ -17,7 +17,7 @@ from jaxnsfd.compiling.sharing import computed_once
 from jaxnsfd.compiling.vectorised import vectorised
 from jaxnsfd.integrate.constants import BURSTS, CALL_COST, FEWEST_LANES, UNLIMITED, WIDENING
 from jaxnsfd.integrate.devices import large_blocks, on_cpu, running_on
-from jaxnsfd.integrate.dynamics import Dynamics, Numbers
+from jaxnsfd.integrate.dynamics import TIME_UNIT, Dynamics, Numbers
 from jaxnsfd.integrate.labels import rows_in
 from jaxnsfd.integrate.loops.endings import Escape, reach_of
 from jaxnsfd.integrate.pool import check_wanted, side_by_side, threads
@@ -51,6 +51,11 @@ class _Lane(NamedTuple):
     owed: Any  # half the last step, which trapezoids count towards the present state
     weight: Any
     most: Any  # attempts
+    members: Any  # in a batch, its values of the parameters that vary
+
+    def own(self, span: Any) -> Any:
+        """The time that the window lasts for this lane."""
+        return span * self.members[TIME_UNIT] if TIME_UNIT in (self.members or ()) else span
 
 
 def _in_bursts(
@@ -77,7 +82,8 @@ def _window(
     program, system = propagator.program, propagator.program.equations.system
 
     def step(numbers: Numbers, index: Any, span: Any, lane: _Lane) -> _Lane:
-        before, seen, owed, weight, most = lane
+        before, seen, owed, weight, most, members = lane
+        numbers, span = numbers.applied(lambda own: own, members, None), lane.own(span)
         now, verdict = propagator.step(numbers, before, index, span)
         undefined = jnp.where(verdict.taken, seen.undefined, verdict.undefined)
         seen = seen._replace(attempts=seen.attempts + 1, undefined=undefined)
@@ -95,30 +101,30 @@ def _window(
             found = moments(program, numbers, before.state, before.time)
             seen = seen._replace(means=jax.tree.map(lambda total, x: total + share * x, seen.means, found))
             owed, weight = half, weight + share
-        return _Lane(now, seen, owed, weight, most)
+        return _Lane(now, seen, owed, weight, most, members)
 
-    def begun(numbers: Numbers, start: tuple[jax.Array, jax.Array, jax.Array]) -> _Lane:
-        (state, dt, most), zero, no = start, jnp.zeros(()), jnp.zeros((), bool)
+    def begun(numbers: Numbers, start: tuple[Any, ...]) -> _Lane:
+        (state, dt, most, members), zero, no = start, jnp.zeros(()), jnp.zeros((), bool)
         now = propagator.init(numbers, system.vector(state), zero)._replace(dt=dt)
         means = jax.tree.map(jnp.zeros_like, moments(program, numbers, now.state, zero)) if averages else None
         seen = Window(None, None, None, 0 * most, zero, no, no, jnp.full(len(conditions), NEVER, float), means)
-        return _Lane(now, seen, zero, zero, most)
+        return _Lane(now, seen, zero, zero, most, members)
 
     def ended(numbers: Numbers, lane: _Lane) -> Window:
         state, means = system.joined(program.wrapped(numbers, lane.now.state)), lane.seen.means
         means = jax.tree.map(lambda total: total / lane.weight, means)
         return lane.seen._replace(states=state, times=lane.now.time, dts=lane.now.dt, means=means)
 
-    def run(numbers: Numbers, span: Any, most: Any, states: Any, dts: Any, escape: Any) -> Window:
+    def run(numbers: Numbers, span: Any, most: Any, states: Any, dts: Any, escape: Any, members: Any) -> Window:
         def in_lanes(function: Callable[..., Any], *arguments: Any) -> Any:
             return mapped(partial(function, numbers, *arguments[:-1]), arguments[-1])
 
         def running(span: Any, lane: _Lane) -> jax.Array:
-            able = propagator.running(numbers, lane.now, span)
+            able = propagator.running(numbers, lane.now, lane.own(span))
             return able & (lane.seen.attempts < lane.most) & (lane.seen.peak <= 1)
 
         loop = BlockLoop(in_lanes, step, running)
-        lanes = in_lanes(begun, (states, dts, jnp.broadcast_to(most, dts.shape)))
+        lanes = in_lanes(begun, (states, dts, jnp.broadcast_to(most, dts.shape), members))
         if isinstance(propagator, FixedSteps):
             lanes = propagator.repeat(loop, span, lanes, 0, most)
         else:
@@ -138,7 +144,7 @@ def window_kernel(*form: Any) -> Callable[..., Window]:
     run = _window(lambda function, lanes: computed_once(partial(lanes_last, function))(lanes), *form)
 
     def block(numbers: Numbers, span: Any, *rows: Any) -> Window:
-        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), run(numbers, span, *(x.T for x in rows)))
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), run(numbers, span, *jax.tree.map(jnp.transpose, rows)))
 
     return block
 
@@ -169,22 +175,24 @@ def run_window(
     form = propagator_of(dynamics), tuple(frame_of(dynamics.model).outcomes.values()), averages, watches(dynamics)
     escape = np.zeros((count, len(Escape._fields))) if escape is None else escape
     most = np.int64(length) if control is None else np.broadcast_to(np.minimum(most, UNLIMITED).astype(np.int64), count)
-    dts = np.broadcast_to(
-        np.asarray((dynamics.dt if control is None else control.first) if dts is None else dts, float), count
-    )
+    units, size = dynamics.units_of(states), len(dynamics.space.scale)
+    first = units * (dynamics.dt if control is None else control.first)
+    dts, numbers = np.broadcast_to(np.asarray(first if dts is None else dts, float), count), dynamics.numbers
+    members = jax.tree.map(lambda values: values[states[:, size].astype(int)], numbers.members)
     # Lanes wait for the slowest among them, so those with steps of like size go together.
     order = np.argsort(dts, kind="stable") if dts.strides[0] else slice(None)
-    span, each = np.float64(length * dynamics.dt), rows_in((most, states, dts, escape), order)
+    span, each = np.float64(length * dynamics.dt), rows_in((most, states[:, :size], dts, escape, members), order)
     if count <= lanes // 2:
         lanes = max(min(lanes, FEWEST_LANES), lanes // WIDENING)
 
     def block(begin: int) -> Window:
         check_wanted()
         own = rows_in(each, np.minimum(np.arange(begin, begin + lanes), count - 1))
-        return jax.tree.map(np.asarray, window_kernel(*form)(dynamics.placed.on(current_device()), span, *own))
+        placed = dynamics.placed.on(current_device())._replace(members=None)
+        return jax.tree.map(np.asarray, window_kernel(*form)(placed, span, *own))
 
     with running_on():
-        if call := on_cpu() and _lane_kernel(*form).prepared(dynamics.numbers, span, *each):
+        if call := on_cpu() and _lane_kernel(*form).prepared(numbers._replace(members=None), span, *each):
             tasks = [
                 partial(part.run, check=check_wanted) for part in call.parts(threads() if length >= CALL_COST else 1)
             ]
@@ -192,4 +200,10 @@ def run_window(
             tasks = [partial(block, begin) for begin in range(0, count, lanes)]
         parts = side_by_side(operator.call, tasks) if length >= CALL_COST else [task() for task in tasks]
     back = slice(count) if isinstance(order, slice) else order.argsort()
-    return jax.tree.map(lambda *arrays: (np.concatenate(arrays) if len(arrays) > 1 else arrays[0])[back], *parts)
+    window = jax.tree.map(lambda *arrays: (np.concatenate(arrays) if len(arrays) > 1 else arrays[0])[back], *parts)
+    if not members:
+        return window
+    broken = np.where(window.broken == NEVER, NEVER, (window.broken.T / units).T)
+    return window._replace(
+        states=np.hstack([window.states, states[:, size:]]), times=window.times / units, broken=broken
+    )

@@ -20,7 +20,7 @@ from jaxnsfd.integrate.loops.settle import follow
 from jaxnsfd.integrate.loops.watching import sampled_orbits
 from jaxnsfd.integrate.recording.single import single_batch
 from jaxnsfd.integrate.recording.trajectory import Batch, EachStep, EverySteps, runs_from, trajectory
-from jaxnsfd.integrate.regions.lookup import BatchRegions, Regions, no_regions
+from jaxnsfd.integrate.regions.lookup import no_regions
 from jaxnsfd.integrate.steps.attempt import Progress
 from jaxnsfd.integrate.steps.crossing import INSIDE
 from jaxnsfd.models.model import system_of
@@ -38,25 +38,25 @@ def _advance(program: Program, numbers: Numbers, state: Vector, first: Any, step
 @probe(shared=2)
 def linearise_kernel(program: Program) -> Callable[..., Any]:
     def linearise(numbers: Numbers, steps: jax.Array, start: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return with_jacobian(lambda x: _advance(program, numbers, Vector(x), 0, steps).stacked(), start)
+        own, state = numbers.at_member(start[-1].astype(int)), start[: len(program.equations.system.variables)]
+        return with_jacobian(lambda x: _advance(program, own, Vector(x), 0, steps).stacked(), state)
 
     return linearise
 
 
-def recorded_orbits(
-    dynamics: Dynamics, starts: np.ndarray, samples: int, spacing: int, regions: Regions | None = None
-) -> Progress:
+def recorded_orbits(dynamics: Dynamics, starts: np.ndarray, samples: int, spacing: int) -> Progress:
     """Each start, and then its state after every `spacing` steps, in arrays of the shape (samples, starts, …).
 
     Adaptive steps take long to compile. So where the settling loop has a kernel that takes the same steps, the rows
-    come from that kernel, with these `regions`. They must capture no start.
+    come from that kernel.
     """
     system = system_of(dynamics.model)
     if system.width or not dynamics.runs_freely:
         layout = large_blocks(current_device().platform, starts.shape[1]) if system.width else Layout(LANES, 1)
+        layout = small_blocks(starts.shape[1], True)._replace(blocks=1) if dynamics.members else layout
         batch = Batch(layout, max(1, min(ROWS, MOST_VALUES // (layout.room * starts.shape[1]))))
         return trajectory(dynamics, runs_from(dynamics, starts), EverySteps(spacing), samples - 1, batch)
-    run = Run(dynamics, regions or no_regions(starts.shape[1]), UNLIMITED, False)
+    run = Run(dynamics, no_regions(starts.shape[1]), UNLIMITED, False)
     return chained(run, run.lanes(starts), samples, spacing, spare=spacing - 1)
 
 
@@ -116,14 +116,14 @@ def _differenced(dynamics: Dynamics, starts: np.ndarray, times: np.ndarray, **co
     They are of second order and one-sided, so that no state is negative.
     """
     assert dynamics.control is not None
-    space, size = dynamics.space, starts.shape[1]
-    nudges = NUDGE * space.scale_near(starts)
-    rows = starts[:, None] + np.concatenate([np.zeros((1, size)), np.diag(nudges), np.diag(2 * nudges)])
+    space, size, width = dynamics.space, len(dynamics.space.scale), starts.shape[1]
+    nudges = NUDGE * space.scale_near(starts[:, :size])
+    moves = nudges[:, None] * np.eye(size, width)
+    rows = starts[:, None] + np.concatenate([np.zeros((1, width)), moves, 2 * moves])
     until = np.repeat(times, 2 * size + 1)
     varied = replace(dynamics, control=dynamics.control._replace(**control))
-    ends = follow(varied, no_regions(size), rows.reshape(-1, size), UNLIMITED, False, until, until).ends.reshape(
-        rows.shape
-    )
+    ends = follow(varied, no_regions(size), rows.reshape(-1, width), UNLIMITED, False, until, until).ends
+    ends = ends.reshape(rows.shape)[..., :size]
     gaps = space.difference(ends[:, 1:], ends[:, :1])
     return np.swapaxes(2 * gaps[:, :size] - gaps[:, size:] / 2, 1, 2) / nudges
 
@@ -132,7 +132,7 @@ def linearise(dynamics: Dynamics, starts: np.ndarray, steps: int) -> tuple[np.nd
     """The states after `steps` steps of dt, and their Jacobians with respect to the starts."""
     if (control := dynamics.control) is not None:
         times = np.full(len(starts), steps * dynamics.dt)
-        ends = follow(dynamics, no_regions(starts.shape[1]), starts, steps, False).ends
+        ends = follow(dynamics, no_regions(starts.shape[1]), starts, steps, False).ends[:, : len(dynamics.space.scale)]
         return ends, _differenced(dynamics, starts, times, rtol=np.minimum(control.rtol, FINE_RTOL))
     return linearise_kernel(dynamics.program)(dynamics.numbers, np.int64(steps), starts, batch=LANES)
 
@@ -161,12 +161,11 @@ def with_middles(dynamics: Dynamics, orbit: Orbit) -> Orbit:
     return Orbit(*(np.stack(pair, axis=1).reshape(-1, *pair[0].shape[1:]) for pair in (*pairs, landings)))
 
 
-def short_orbits(dynamics: Dynamics, regions: BatchRegions, starts: np.ndarray, steps: int) -> Iterator[Orbit]:
-    """The orbits of many starts with their members. The regions capture none, and only spare a compilation."""
-    regions = replace(regions, centres=np.nan * regions.centres)
+def short_orbits(dynamics: Dynamics, starts: np.ndarray, steps: int) -> Iterator[Orbit]:
+    """The orbits of many starts with their members."""
     lanes = small_blocks(starts.shape[1], True).lanes
     for begin in range(0, len(starts), lanes):
-        yield from orbits_in(dynamics, recorded_orbits(dynamics, starts[begin : begin + lanes], steps, 1, regions))
+        yield from orbits_in(dynamics, recorded_orbits(dynamics, starts[begin : begin + lanes], steps, 1))
 
 
 def dense_orbits(dynamics: Dynamics, starts: np.ndarray, steps: int) -> Iterator[Orbit]:

@@ -75,7 +75,7 @@ def runs_from(dynamics: Dynamics, starts: np.ndarray, time: Any = 0.0) -> Runs:
     numbers, size = dynamics.numbers, len(dynamics.model.variables)
     state, times = system_of(dynamics.model).vector(starts[:, :size]), np.full(len(starts), time, float)
     members = jax.tree.map(lambda values: values[starts[:, size].astype(int)], numbers.members)
-    return Runs(propagator_of(dynamics).init(numbers, state, times), members)
+    return Runs(propagator_of(dynamics).init(numbers._replace(members=members).timed, state, times), members)
 
 
 def saved_rows(

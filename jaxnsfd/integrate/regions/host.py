@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxnsfd.compiling.rowwise import probe
 from jaxnsfd.integrate.constants import LANES, SAME_TIME
-from jaxnsfd.integrate.labels import RUNNING, select, table_of
+from jaxnsfd.integrate.labels import RUNNING, members_of, select, table_of
 from jaxnsfd.models.model import Model
 from jaxnsfd.models.space import space_of
 from jaxnsfd.models.structure.rotation import distances
@@ -40,17 +40,22 @@ class LastingCondition:
     """The condition of an outcome has held at every step for this long."""
 
     outcome: int
-    duration: float
+    duration: Any  # in a batch, an array with that of each member
 
 
 @dataclass(frozen=True)
 class Deadline:
     """Takes every start that has entered no other region by this time, and meets no outcome's condition then."""
 
-    time: float
+    time: Any  # in a batch, an array with that of each member
 
 
 HostRegion = Ball | TimeAverages | LastingCondition | Deadline
+
+
+def of_starts(time: Any, starts: np.ndarray) -> Any:
+    """A duration or a deadline for each start, whose member is in its last column if members differ in that time."""
+    return time[members_of(starts)] if np.ndim(time) else time
 
 
 @probe(shared=3)

@@ -141,7 +141,7 @@ def _record(job: Job, state: MapState, tiles: TileRun, attractors: list[tuple[in
     hints = list(
         discovery_hints(state, tally, _some_undecided(job.starts, tiles, labels), isinstance(job.starts, Given))
     )
-    return Reporter(job.model, job.starts, state).basins(tally, labels, attractors, hints, **more)
+    return Reporter.of(job.model, job.starts, state).basins(tally, labels, attractors, hints, **more)
 
 
 def compute(job: Job, runner: Runner, ledger: Ledger) -> tuple[Basins, int]:

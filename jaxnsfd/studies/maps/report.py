@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
@@ -113,56 +113,65 @@ def counted(
     )
 
 
+def _time_text(dynamics: Dynamics, times: Any) -> str:
+    """A time or, in a batch, the range of the members' times."""
+    times = times * (1 if dynamics.units is None else dynamics.units)
+    return " to ".join(dict.fromkeys(f"{time:.4g}" for time in (np.min(times), np.max(times))))
+
+
+def _notes(given: Model, state: MapState) -> Iterator[str]:
+    dynamics, regions = state.mapper.dynamics, [region for own in state.mapper.wide.by_label for region in own]
+    model = dynamics.model
+    if system_of(lasting(given)[0]).uses_time and not system_of(model).uses_time:
+        yield "Parameters of 0 switch off all that depends on t, so the model is treated as autonomous."
+    if (held := frame_of(model).held) and held.absent:
+        yield (
+            f"Every start has {listed(model.variables[i] for i in held.absent)} at 0, where the equations keep "
+            f"{'them' if len(held.absent) > 1 else 'it'}. The attractors are those of that invariant face, and "
+            "their invaders are the absent variables that would grow there."
+        )
+    for loop in (a for a in state.discovery.attractors if isinstance(a, HeteroclinicCycle)):
+        yield _loop_text(model, loop)
+    if len(references := np.setdiff1d(references_of(model), -1)):
+        names = listed(model.variables[i] for i in references)
+        yield f"States that differ by a common rotation count as one. Their angles are measured from {names}."
+    if durations := [region.duration for region in regions if isinstance(region, LastingCondition)]:
+        time = _time_text(dynamics, np.max(durations, axis=0))
+        yield f"An outcome is met once its condition has held for a time of {time}, or at rest."
+    for deadline in (region for region in regions if isinstance(region, Deadline)):
+        yield f"A start ends elsewhere unless it has arrived by t = {_time_text(dynamics, deadline.time)}."
+
+
 @dataclass(frozen=True, eq=False)
 class Reporter:
     """The builder of a finished loop's records: of one map, or of one for each member of a batch of parameters."""
 
-    model: Model
-    starts: Starts  # of one map
-    state: MapState
+    heading: Basins
+    testimony: Testimony | None
+    findings: Findings
+    of_a_rerun: dict[str, Any]  # the fields of a map that the accurate solver has run again
 
-    @cached_property
-    def testimony(self) -> Testimony | None:
-        return self.state.witness.testimony(self.state.mapper) if self.state.witness else None
-
-    @cached_property
-    def findings(self) -> Findings:
-        witness = self.state.witness
-        return solver_findings(self.state.selection, self.testimony, witness.solver.name if witness else "")
-
-    def _notes(self) -> Iterator[str]:
-        model, regions = self.state.mapper.dynamics.model, [r for own in self.state.mapper.wide.by_label for r in own]
-        if system_of(lasting(self.model)[0]).uses_time and not system_of(model).uses_time:
-            yield "Parameters of 0 switch off all that depends on t, so the model is treated as autonomous."
-        if (held := frame_of(model).held) and held.absent:
-            yield (
-                f"Every start has {listed(model.variables[i] for i in held.absent)} at 0, where the equations keep "
-                f"{'them' if len(held.absent) > 1 else 'it'}. The attractors are those of that invariant face, and "
-                "their invaders are the absent variables that would grow there."
-            )
-        for loop in (a for a in self.state.discovery.attractors if isinstance(a, HeteroclinicCycle)):
-            yield _loop_text(model, loop)
-        if len(references := np.setdiff1d(references_of(model), -1)):
-            names = listed(model.variables[i] for i in references)
-            yield f"States that differ by a common rotation count as one. Their angles are measured from {names}."
-        if durations := [region.duration for region in regions if isinstance(region, LastingCondition)]:
-            yield f"An outcome is met once its condition has held for a time of {max(durations):.4g}, or at rest."
-        for deadline in (region for region in regions if isinstance(region, Deadline)):
-            yield f"A start ends elsewhere unless it has arrived by t = {deadline.time:.4g}."
-
-    @cached_property
-    def _heading(self) -> Basins:
-        state, dynamics, pilot = self.state, self.state.mapper.dynamics, self.state.selection.pilot
-        head = heading(self.model, self.starts, dynamics, state.selection.reason)
-        warnings = objection_warning(state, self.testimony), conservation_warning(dynamics.model, dynamics.method)
-        return replace(
+    @classmethod
+    def of(cls, model: Model, starts: Starts, state: MapState) -> Self:
+        """The starts are those of one map."""
+        witness, dynamics, pilot = state.witness, state.mapper.dynamics, state.selection.pilot
+        testimony = witness.testimony(state.mapper) if witness else None
+        head = heading(model, starts, dynamics, state.selection.reason)
+        warnings = objection_warning(state, testimony), conservation_warning(dynamics.model, dynamics.method)
+        head = replace(
             head,
             dt=dynamics.dt if dynamics.control is None else float(np.median(pilot.times / pilot.attempts.clip(1))),
             atol=state.solver.atol,
-            notes=(*head.notes, *self._notes()),
+            notes=(*head.notes, *_notes(model, state)),
             warnings=(*state.selection.warnings, *filter(None, warnings)),
             keeps_signs=_keeps_signs(dynamics),
         )
+        rerun: dict[str, Any] = {}
+        if accurate := state.mapper.accurate:
+            reason = "run again, as its check had failed"
+            rerun = {"scheme": accurate.method.scheme.name, "q": None, "rtol": accurate.rtol, "choice": reason}
+        findings = solver_findings(state.selection, testimony, witness.solver.name if witness else "")
+        return cls(head, testimony, findings, rerun)
 
     def basins(
         self,
@@ -174,17 +183,14 @@ class Reporter:
         **more: Any,
     ) -> Basins:
         verdict, witness = verdict_on(tally, self.findings), self.testimony.counted(member) if self.testimony else None
-        reasons = verdict.reasons
+        reasons, warnings = verdict.reasons, self.heading.warnings
         if witness and not witness.checked and member is not None:
             reasons += ("The witness ran at other values of the sweep, which share this map's solver.",)
-        if tally.rerun and (accurate := self.state.mapper.accurate):
-            reason = "run again, as its check had failed"
-            more |= {"scheme": accurate.method.scheme.name, "q": None, "rtol": accurate.rtol, "choice": reason}
-        warnings = self._heading.warnings
         if tally.refuted:
             warnings += (
                 f"{tally.refuted:,} early stops end elsewhere when they are run on, even with the smallest capture "
                 "regions, so some labels are wrong. A long transient may pass for an attractor: look with simulate.",
             )
+        more |= self.of_a_rerun if tally.rerun else {}
         more |= {"hints": (*hints, *tally_hints(tally)), "warnings": warnings, "witness": witness}
-        return counted(self._heading, tally, labels, attractors, verdict=verdict.word, verdict_reasons=reasons, **more)
+        return counted(self.heading, tally, labels, attractors, verdict=verdict.word, verdict_reasons=reasons, **more)

@@ -27,12 +27,7 @@ class Basins(MapRecord, Printed):
         """Everything but the arrays, as strict JSON would hold it. The labels of given starts are there too."""
         left_out = {"labels", "_samples", "settle_time", "asked", *({"edges", "wada"} - set(self.asked))}
         summary = {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.name not in left_out}
-        unsaid = ["outline"] + ["mean_settle_time"] * (not self.settle_within) + ["returned"] * (not self.within)
-        if_known = ("name", "exponent_errors", "saddles", "invaders")
-        summary["attractors"] = [
-            {k: v for k, v in vars(a).items() if k not in unsaid and (k not in if_known or v is not None)}
-            for a in self.attractors
-        ]
+        summary["attractors"] = attractor_summaries(self)
         if "edges" in summary:
             summary["edges"] = [{k: v for k, v in vars(edge).items() if k != "outline"} for edge in self.edges]
         optional = ("large", "nodes", "graph", "given", "names", "settle_within", "within")
@@ -56,6 +51,16 @@ class Basins(MapRecord, Printed):
 
     def __str__(self) -> str:
         return basins_text(self)
+
+
+def attractor_summaries(basins: MapRecord) -> list[dict[str, Any]]:
+    """The fields of each attractor that a summary has."""
+    unsaid = ["outline"] + ["mean_settle_time"] * (not basins.settle_within) + ["returned"] * (not basins.within)
+    if_known = ("name", "exponent_errors", "saddles", "invaders")
+    return [
+        {k: v for k, v in vars(a).items() if k not in unsaid and (k not in if_known or v is not None)}
+        for a in basins.attractors
+    ]
 
 
 def with_resumed(basins: Basins, count: int | None) -> Basins:

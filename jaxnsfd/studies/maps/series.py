@@ -8,19 +8,19 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from jaxnsfd.jobs.folder import locked, refuse_to_replace, write_text
+from jaxnsfd.jobs.folder import locked, refuse_to_replace, replacing, write_text
 from jaxnsfd.jobs.journal import is_of_another_release, refuse_to_resume
 from jaxnsfd.jobs.pictures import remove_vector_pictures
 from jaxnsfd.jobs.runner import Runner
 from jaxnsfd.quiet import quietly
-from jaxnsfd.records import plain, to_json
+from jaxnsfd.records import json_parts, plain, to_json
 from jaxnsfd.studies.maps.job import Job, run
 from jaxnsfd.studies.maps.result import Basins, read_from
 from jaxnsfd.studies.maps.store import FORMAT_VERSION, STORE, UNFINISHED, load_basins
 
 REPLACEMENT = "replacement.unfinished"  # where a job that is to replace another works until it is whole
 OF_A_MAP = (STORE, UNFINISHED, ".replaced", "summary.json", ".lock")
-PARTS, PLANE_STORE = "sweep.parts", "sweep.zarr"  # the work on a sweep over two parameters, and its labels
+PARTS, PLANE_STORE = "sweep.parts", "sweep.zarr"  # the work on a sweep over several parameters, and its labels
 TIPPING_PARTS, TIPPING_STORE = "tipping.parts", "tipping.zarr"  # the same for the chances under noise
 OF_A_SERIES = (PARTS, PLANE_STORE, TIPPING_PARTS, TIPPING_STORE)
 
@@ -93,7 +93,8 @@ class Series:
         if self.folder and self.work:
             if self.work != self.folder:
                 self._replace(self.folder, self.work)
-            write_text(self.folder / "summary.json", to_json(summary(), indent=1) + "\n")
+            with replacing(self.folder / "summary.json") as draft, draft.open("w", encoding="utf-8") as file:
+                file.writelines(json_parts(summary(), indent=1))
 
 
 def _holds(folder: Path, job: dict[str, Any]) -> bool:

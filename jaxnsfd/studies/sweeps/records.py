@@ -20,9 +20,9 @@ from jaxnsfd.studies.maps.printing import witness_text
 from jaxnsfd.studies.maps.record import feasible, solver_text
 from jaxnsfd.studies.maps.result import Basins
 from jaxnsfd.studies.sweeps.changes import Change, change_of, comings_and_goings
+from jaxnsfd.studies.sweeps.maps import misses_an_equilibrium
 from jaxnsfd.telling import columns_text, spread, telling
 from jaxnsfd.text import Printed, percent, point, table
-from jaxnsfd.tolerances import SAME_STATE
 
 Regime = tuple[tuple[int, str], ...]  # the labels that occur, each with its kind
 
@@ -36,15 +36,22 @@ def regime_text(regime: Regime) -> str:
     return " + ".join(kind if label < 0 else f"{label}: {kind}" for label, kind in regime)
 
 
-def _misses_an_equilibrium(run: Basins) -> bool:
-    """Whether a map's box holds a stable equilibrium at which no start ends."""
-    stable = [e.state for e in run.equilibria if e.stability == "stable" and e.isolated]
-    ends = [a.state for a in run.attractors if a.count and a.kind == "equilibrium"]
-    if not stable or any(a.kind in (OUTCOME, ELSEWHERE) for a in run.attractors):
-        return False
-    bounds = np.array([run.box.get(name, (-np.inf, np.inf)) for name in run.variables]).T
-    blur = SAME_STATE * (bounds[1] - bounds[0])
-    return len(stable) > sum(((bounds[0] - blur <= x) & (x <= bounds[1] + blur)).all() for x in ends)
+def verdict_lines(verdicts: Sequence[str | None], runs: Sequence[Basins], place: Callable[[int], str]) -> Iterator[str]:
+    """How many maps have each verdict, with the reasons for the first that is not confirmed."""
+    for verdict in sorted(filter(None, set(verdicts))):
+        first = verdicts.index(verdict)
+        why = f" At {place(first)}: {' '.join(runs[first].verdict_reasons)}" * (verdict != CONFIRMED)
+        yield f"Verdict: {verdict} for {verdicts.count(verdict):,} of the {len(runs):,} maps.{why}"
+
+
+def missed_hint(missed: Sequence[int], place: Callable[[int], str]) -> list[str]:
+    """The hint on the maps whose box holds a stable equilibrium at which no start ends."""
+    if not missed:
+        return []
+    return [
+        f"Hint: In {len(missed):,} of the maps, first at {place(missed[0])}, the box holds a stable "
+        "equilibrium that no start reaches, so it is not listed there. Use more starts, or a smaller box."
+    ]
 
 
 class _Runs(Printed):
@@ -102,31 +109,20 @@ class _Runs(Printed):
             ["label", f"from {names}", "as", f"at {columns_text(variables, columns)}"],
             sorted(first.values()),
         )
-        return table(header, rows[: 2 * MOST_REGIMES], (0, 1)) + _more(len(rows) - 2 * MOST_REGIMES)
-
-    def _verdicts(self, names: str, places: list[str]) -> Iterator[str]:
-        """How many maps have each verdict, with the reasons for the first that is not confirmed."""
-        for verdict in sorted({run.verdict for run in self.runs if run.verdict}):
-            (place, first), *others = ((p, run) for p, run in zip(places, self.runs) if run.verdict == verdict)
-            why = f" At {names} = {place}: {' '.join(first.verdict_reasons)}" * (verdict != CONFIRMED)
-            yield f"Verdict: {verdict} for {1 + len(others):,} of the {len(self.runs):,} maps.{why}"
+        return table(header, rows[: 2 * MOST_REGIMES], (0, 1)) + more_text(len(rows) - 2 * MOST_REGIMES)
 
     def _remarks(self, names: str, places: list[str]) -> list[str]:
         notes = [f"At {names} = {places[0]}: {note}" for note in self.runs[0].notes]
         if counts := [run.witness for run in self.runs if run.witness]:
             notes.append(witness_text(counts, self.runs[0].scheme))
-        notes += self._verdicts(names, places)
+        notes += verdict_lines([run.verdict for run in self.runs], self.runs, lambda n: f"{names} = {places[n]}")
         place, hints = next(((place, run.hints) for place, run in zip(places, self.runs) if run.hints), ("", ()))
         remarks = [*["\n".join(notes)] * bool(notes), *(f"Hint, at {names} = {place}: {hint}" for hint in hints)]
-        if missed := [place for place, run in zip(places, self.runs) if _misses_an_equilibrium(run)]:
-            remarks.append(
-                f"Hint: In {len(missed):,} of the maps, first at {names} = {missed[0]}, the box holds a stable "
-                "equilibrium that no start reaches, so it is not listed there. Use more starts, or a smaller box."
-            )
-        return remarks
+        missed = [n for n, run in enumerate(self.runs) if misses_an_equilibrium(run)]
+        return remarks + missed_hint(missed, lambda n: f"{names} = {places[n]}")
 
 
-def _more(count: int) -> str:
+def more_text(count: int) -> str:
     return f"\n… and {count:,} more; --json gives all." * (count > 0)
 
 
@@ -163,7 +159,25 @@ class Sweep(_Runs):
             for x in self.changes
         ]
         header = ["label", "is", "between", "bifurcation", f"at {self.parameter}"]
-        return table(header, rows[: 2 * MOST_REGIMES], (0,)) + _more(len(rows) - 2 * MOST_REGIMES)
+        return table(header, rows[: 2 * MOST_REGIMES], (0,)) + more_text(len(rows) - 2 * MOST_REGIMES)
+
+    def _resilience_text(self, places: list[str]) -> str:
+        within = self.runs[0].within
+        header = [self.parameter, "label", "return time", "reactivity", "max. amplification", "mean settling time"]
+        rows = [
+            [
+                place,
+                a.label,
+                *(
+                    "" if x is None else f"{x:.3g}"
+                    for x in (a.return_time, a.reactivity, a.max_amplification, a.mean_settle_time)
+                ),
+                *["" if a.returned is None else percent(a.returned)] * bool(within),
+            ]
+            for place, run in zip(places, self.runs)
+            for a in run.attractors
+        ]
+        return table(header + [f"back by {within or 0:g}"] * bool(within), rows, range(len(header) + 1))
 
     def summary(self) -> dict[str, Any]:
         runs = [{"value": value} | run.summary() for value, run in zip(self.values, self.runs)]
@@ -190,6 +204,7 @@ class Sweep(_Runs):
             )
         parts = [table(header, rows, range(len(header) - 2)), self._key(self.parameter, places)]
         parts += [self._changes_text()] if self.changes else []
+        parts += [self._resilience_text(places)] if self.runs[0].settle_within else []
         return "\n\n".join([printable(self.model), *parts, *self._remarks(self.parameter, places)])
 
 
@@ -232,7 +247,7 @@ class PlaneSweep(_Runs):
         shape = " × ".join(str(len(set(axis))) for axis in zip(*self.values))
         parts = [
             f"{printable(self.model)}\n{shape} maps of {starts:,} starts",
-            table(["ends", "maps", *self.parameters], rows, (1,)) + _more(len(regimes) - MOST_REGIMES),
+            table(["ends", "maps", *self.parameters], rows, (1,)) + more_text(len(regimes) - MOST_REGIMES),
             self._key(names, places),
         ]
         if undecided := [run.undecided for run in self.runs if run.undecided]:
