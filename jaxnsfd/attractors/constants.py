@@ -255,6 +255,9 @@ MOST_TRIAL_STEPS, TRIAL_ATTEMPTS = 2048, 4096
 
 # The longest period that is sought at all members together, in steps of a map or periods of a forcing.
 LONGEST_BATCH_PERIOD = 32
+# The samples for each dimension that are run around a periodic point: over the decades, and then evenly. They are few,
+# since each runs for some periods. The radius is at most this share of the scale, as far samples take many steps.
+PERIODIC_SAMPLES, LARGEST_PERIODIC_RADIUS = (24, 96), 0.5
 # Cells along the extent of an attractor in the wide regions that are tried, and the trials of each.
 WIDE_BATCH_CELLS, BATCH_TRIALS = (WIDEST_CELLS, 4 * WIDEST_CELLS), TRIALS // 2
 # The points by which two cycles are compared.

@@ -149,7 +149,8 @@ class LongOrbit:
         """
         space, steps = self.dynamics.space, 2 * self.window
         starts = trial_starts(self.dynamics, self.looks, ACCURATE_RTOL * own_units(space, self.looks), TRIALS // 2)
-        journey = follow(self.dynamics, self.known, starts, steps)
+        is_tight = 0 < self.dynamics.rtol < ACCURATE_RTOL  # for Newton's method under a forcing, which is not used here
+        journey = follow(self.dynamics.at(ACCURATE_RTOL) if is_tight else self.dynamics, self.known, starts, steps)
         return None if (journey.labels != UNDECIDED).any() or (journey.steps < steps).any() else journey.ends
 
     def _is_in_doubt(self, spectrum: Spectrum) -> bool:

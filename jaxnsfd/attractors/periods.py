@@ -8,6 +8,7 @@ import numpy as np
 from jaxnsfd.attractors.constants import FEWEST_RETURNS, MANY, MOST_POINTS, MOSTLY, SECTION_ITERATIONS, SLIGHT, STENCIL
 from jaxnsfd.attractors.regions.covering import own_units
 from jaxnsfd.integrate.dynamics import Dynamics
+from jaxnsfd.integrate.labels import at_members
 from jaxnsfd.integrate.recording.orbits import Orbit, flowed
 from jaxnsfd.models.space import Space
 from jaxnsfd.tolerances import SAME_STATE
@@ -93,7 +94,7 @@ def _mean_period(returns: np.ndarray, end: float, missing: int) -> float | None:
     return float(period) if regular and end - returns[-1] < missing * (1 + SLIGHT) * period else None
 
 
-def one_period(dynamics: Dynamics, orbit: Orbit, period: float, density: int) -> np.ndarray:
+def one_period(dynamics: Dynamics, orbit: Orbit, period: float, density: int, member: int | None = None) -> np.ndarray:
     """States along the last period of an orbit, evenly spaced, with `density` of them in a length of one extent."""
     space, margin = dynamics.space, STENCIL // 2 + 1
     first = int(np.searchsorted(orbit.times, orbit.times[-margin] - period)) - margin
@@ -107,6 +108,7 @@ def one_period(dynamics: Dynamics, orbit: Orbit, period: float, density: int) ->
     if arrivals is not None:
         moments = np.union1d(moments, times[arrivals & (times > moments[0]) & (times < moments[-1])])
         before = np.searchsorted(times, moments, side="right") - 1
-        return space.wrapped(flowed(dynamics, rows[before], moments - times[before], after_events=True))
+        starts = rows[before] if member is None else at_members(rows[before], member)
+        return space.wrapped(flowed(dynamics, starts, moments - times[before], after_events=True))
     points = _interpolated(last, moments, STENCIL)
     return space.wrapped(np.where(rows.min(axis=0) >= 0, np.maximum(points, rows.min(axis=0) / 2), points))

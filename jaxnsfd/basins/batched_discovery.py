@@ -8,7 +8,7 @@ import numpy as np
 from jaxnsfd.attractors.batched.equilibria import BatchedEquilibria
 from jaxnsfd.attractors.finders.batched import BatchedFinder
 from jaxnsfd.attractors.finders.batched_outcomes import BatchedOutcomeFinder
-from jaxnsfd.basins.constants import MANY_PROBES, OUTCOME_PROBES, PILOT, PROBES, STIFF
+from jaxnsfd.basins.constants import MANY_PROBES, MORE_PROBES, PILOT, PROBES, STIFF
 from jaxnsfd.basins.discovery import Tell
 from jaxnsfd.basins.solvers.accurate import discovery_dynamics
 from jaxnsfd.basins.solvers.options import Solver
@@ -35,9 +35,9 @@ class Batch:
     @property
     def probes(self) -> int:
         """The starts at each member from which its ends are found. Where continuation helps, few are needed."""
-        if frame_of(self.model).outcomes:
-            return OUTCOME_PROBES
-        return MANY_PROBES if system_of(self.model).uses_time or is_switched(self.model) else PROBES
+        if frame_of(self.model).outcomes or system_of(self.model).uses_time:
+            return MORE_PROBES
+        return MANY_PROBES if is_switched(self.model) else PROBES
 
 
 def speeds_at(model: Model, values: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -5,15 +5,26 @@ Each member is checked on its own, since a solver that serves most of them may s
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from jaxnsfd.attractors.finders.batched import BatchedFinder, some_of_each
 from jaxnsfd.attractors.finders.constants import SAMPLE
 from jaxnsfd.basins.batched_discovery import AnyBatchedFinder
-from jaxnsfd.basins.constants import CHECKED_OF_MEMBER, CHECKED_SHARE, HOPELESS, NARROW, SAMPLES_CHECKED
+from jaxnsfd.basins.constants import (
+    CHECKED_OF_MEMBER,
+    CHECKED_SHARE,
+    FEWEST_POLISHED,
+    HOPELESS,
+    NARROW,
+    POLISHED_GROWTH,
+    POLISHED_SAMPLE,
+    POLISHED_SHARE,
+    SAMPLES_CHECKED,
+)
+from jaxnsfd.basins.loop import MapState
 from jaxnsfd.basins.mapper import OTHERS, BasinMapper
-from jaxnsfd.basins.solvers.options import Solver
 from jaxnsfd.basins.starts.batch import BatchStarts
 from jaxnsfd.basins.starts.layout import Samples, Tile, in_patches
 from jaxnsfd.basins.tiles import TileResult
@@ -60,24 +71,36 @@ class Batches:
         return Outcome(*by_member), agreed.reshape(members, -1).all(axis=1)
 
     def _polish(self, labels: np.ndarray, states: np.ndarray) -> None:
-        """A cheap step may move a boundary at one member, so the accurate solver runs the starts beside it again."""
-        done, places = np.zeros(labels.shape, bool), np.argsort(in_patches(self.starts.own.shape)[0])
-        while len(rows := np.flatnonzero(_beside_another(labels) & ~done)):
-            members, starts = np.divmod(rows, self.starts.own.count)
+        """A cheap step may move a boundary at one member, so the accurate solver runs the starts beside it again.
+
+        Of a long boundary, such as a fractal one, it runs a sample, which grows with each error that it shows.
+        """
+        own = self.starts.own
+        done, places = np.zeros(labels.shape, bool), np.argsort(in_patches(own.shape)[0])
+        each = partial(np.bincount, minlength=len(labels))
+        rows = np.flatnonzero(_beside_another(labels))
+        is_short = each(rows // own.count) <= max(FEWEST_POLISHED, POLISHED_SHARE * own.count)
+        allowed, spent = np.where(is_short, own.count, POLISHED_SAMPLE), np.zeros(len(labels), int)
+        while len(rows := rows[some_of_each(rows // own.count, (allowed - spent)[rows // own.count])]):
+            members, starts = np.divmod(rows, own.count)
             before, done.flat[rows] = labels.flat[rows], True
             labels.flat[rows] = self.mapper.accurately().run(states[:, members, places[starts]].T).labels
-            if (labels.flat[rows] == before).all():
-                break
+            errors, spent = each(members[labels.flat[rows] != before]), spent + each(members)
+            allowed = np.minimum(allowed * POLISHED_GROWTH ** errors.clip(0, POLISHED_GROWTH), own.count)
+            rows = np.flatnonzero(_beside_another(labels) & ~done) if errors.any() else rows[:0]
 
     def _dead_ends(self, starts: np.ndarray) -> tuple[dict[int, int], set[int]]:
         """For undecided starts: by member an unstable equilibrium where some stop, and the members with any other."""
+        has_any = np.isfinite(self.unstable[members_of(starts), :, 0]).any(axis=1)
+        others, starts = set(members_of(starts[~has_any]).tolist()), starts[has_any]
+        if not len(starts):
+            return {}, others
         accurate, members = self.mapper.accurately(), members_of(starts)
         journey = follow(accurate.dynamics, accurate.wide, starts, accurate.budget)
         near = accurate.dynamics.space.distance(journey.ends[:, None, :-1], self.unstable[members]) < SAME_STATE
         stopped = (journey.labels == UNDECIDED) & (journey.steps < accurate.budget) & near.any(axis=1)
-        return dict(zip(members[stopped].tolist(), near[stopped].argmax(axis=1).tolist())), set(
-            members[~stopped].tolist()
-        )
+        ends = dict(zip(members[stopped].tolist(), near[stopped].argmax(axis=1).tolist()))
+        return ends, others | set(members[~stopped].tolist())
 
     def _maps(self, members: np.ndarray, generator: np.random.Generator) -> tuple[np.ndarray, list[Tally]]:
         mapper, own = self.mapper, self.starts.own
@@ -135,9 +158,10 @@ class Batches:
         return list(map(self._batch, tiles))
 
 
-def batches_for(finder: AnyBatchedFinder, starts: BatchStarts, solver: Solver, mapper: BasinMapper) -> Batches:
+def batches_for(finder: AnyBatchedFinder, starts: BatchStarts, state: MapState, mapper: BasinMapper) -> Batches:
     unstable = np.full((starts.size, 1, len(starts.low)), np.nan)
     if isinstance(finder, BatchedFinder):
         unstable = np.vstack([finder.equilibria.branches.states, unstable[0]])[finder.equilibria.unstable]
-    polishes = solver.is_open and mapper.accurate is not None
+    # Where single labels change with the tolerance, the accurate solver's are no better.
+    polishes = state.solver.is_open and mapper.accurate is not None and not state.selection.sensitive
     return Batches(mapper, finder.regions_at(NARROW), starts, finder.shared, unstable, polishes)

@@ -44,10 +44,15 @@ PROBES, CHECKED_OF_MEMBER = 8, 16
 # The starts at each member where continuation cannot find the attractors, and after a first attempt has failed. They
 # miss a basin of 2% at one member in 13, which then gets the starts that it could not explain.
 MANY_PROBES = 128
-# The starts at each member from which the times of its outcomes are taken.
-OUTCOME_PROBES = 32
+# The starts at each member from which the times of its outcomes are taken, or its responses to a forcing are found.
+MORE_PROBES = 32
 # The share of samples that are checked. They have no neighbours to show where a boundary is, as a grid has.
 SAMPLES_CHECKED = 1 / 32
+# The accurate solver runs all the starts beside a member's boundaries again, if they are no more than this share of the
+# grid or this number, as beside a smooth boundary.
+POLISHED_SHARE, FEWEST_POLISHED = 1 / 16, 128
+# Of a longer boundary it runs so many, and the factor by which each error among them enlarges that sample.
+POLISHED_SAMPLE, POLISHED_GROWTH = 64, 4
 # The share of their radius that capture regions keep at a member that has failed its check.
 NARROW = 0.25
 

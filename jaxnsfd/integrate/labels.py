@@ -1,7 +1,7 @@
 """The labels that name no attractor, and helpers of the kernels."""
 
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -47,15 +47,13 @@ def entry(table: Any, index: Any, member: Any) -> Any:
     return table[index] if member is None else table[index].at[..., member].get(mode="promise_in_bounds")
 
 
-def table_by_member(entries: Sequence[Sequence[Any]], blank: np.ndarray) -> np.ndarray:
+def table_by_member(entries: Mapping[int, Sequence[Any]], members: int, blank: np.ndarray) -> np.ndarray:
     """A table with the entries of each member, and `blank` after them. The members lie along its last axis."""
-    table = np.empty(
-        (room_for(max(map(len, entries)), FEWEST_ENTRIES), *blank.shape, room_for(len(entries))), blank.dtype
-    )
+    most = max(map(len, entries.values()), default=0)
+    table = np.empty((room_for(most, FEWEST_ENTRIES), *blank.shape, room_for(members)), blank.dtype)
     table[:] = blank[..., None]
-    for member, own in enumerate(entries):
-        if len(own):
-            table[: len(own), ..., member] = own
+    for member, own in entries.items():
+        table[: len(own), ..., member] = own
     return table
 
 

@@ -142,7 +142,8 @@ class Branches:
         chosen[roots] = True
         rows, places = np.nonzero(chosen[self.at[pairs[:, 0]]] if len(roots) else self.at[:0])
         roots, members, count = self.at[pairs[rows, 0], places], pairs[rows, 1], len(self.values)
-        fresh = ~np.isin(roots * count + members, self.links[:, 1] * count + self.members[self.links[:, 0]])
+        before, after = self.links[chosen[self.links[:, 1]]].T
+        fresh = ~np.isin(roots * count + members, after * count + self.members[before], kind="sort")
         return self._paths(roots[fresh], members[fresh])
 
     def _paths(self, roots: np.ndarray, members: np.ndarray) -> Paths:

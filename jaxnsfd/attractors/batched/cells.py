@@ -21,7 +21,9 @@ from jaxnsfd.attractors.regions.covering import cover, relative_size, trial_star
 from jaxnsfd.integrate.dynamics import Dynamics
 from jaxnsfd.integrate.labels import at_members
 from jaxnsfd.integrate.loops.settle import follow
+from jaxnsfd.integrate.pool import side_by_side
 from jaxnsfd.integrate.regions.lookup import BatchRegions
+from jaxnsfd.models.space import Space
 
 
 class OnTrial(NamedTuple):
@@ -29,6 +31,15 @@ class OnTrial(NamedTuple):
     label: int
     points: np.ndarray
     capture: InCells
+
+
+def _widen(space: Space, own: OnTrial, width: np.ndarray, known: Sequence[KnownAttractor]) -> None:
+    """Gives an attractor cells of this width, unless they hold a part of another one of its member."""
+    assert own.capture.unwidened
+    dwell, others = own.capture.unwidened.dwell, (x for x in known if x.capture is not own.capture)
+    cells = cover(space, own.points, width, 0.5, dwell)
+    if not any(cells.holds(thinned(other.points, FEW)).any() for other in others):
+        own.capture.levels[:0] = cells, cover(space, own.points, width / 2, 0.5, RESERVE_DWELL * dwell)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,12 +78,6 @@ class BatchTrials:
             for trials in (FEW // 2, BATCH_TRIALS):  # a few go first, since most regions that fail do so plainly
                 shares = self._arrivals([own for own, _ in pairs], [2 * width for _, width in pairs], trials)
                 pairs = [pair for pair, share in zip(pairs, shares) if share == 1]
-            for (member, _, points, capture), width in pairs:
-                assert capture.unwidened
-                cells, dwell = cover(space, points, width, 0.5, capture.unwidened.dwell), capture.unwidened.dwell
-                if not any(
-                    cells.holds(thinned(x.points, FEW)).any() for x in known[member] if x.capture is not capture
-                ):
-                    capture.levels[:0] = cells, cover(space, points, width / 2, 0.5, RESERVE_DWELL * dwell)
+            side_by_side(lambda pair: _widen(space, *pair, known[pair[0].member]), pairs)
         for own in tried:
             own.capture.unwidened = None

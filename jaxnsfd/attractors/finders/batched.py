@@ -27,18 +27,19 @@ from jaxnsfd.attractors.kinds.equilibrium import StableEquilibrium
 from jaxnsfd.attractors.known import KnownAttractor
 from jaxnsfd.attractors.periods import is_flow
 from jaxnsfd.attractors.regions.capture import CaptureRegion, InCells, InEllipsoids
-from jaxnsfd.integrate.labels import members_of
+from jaxnsfd.integrate.labels import UNDECIDED, members_of
+from jaxnsfd.integrate.loops.settle import follow
 from jaxnsfd.integrate.pool import side_by_side
 from jaxnsfd.integrate.regions.lookup import BatchRegions, Ellipsoid, Regions
 from jaxnsfd.stability.roots import examine
 from jaxnsfd.tolerances import SAME_ROOT, SAME_STATE
 
 
-def some_of_each(members: np.ndarray, most: int) -> np.ndarray:
-    """Marks at random up to so many of the entries of each member."""
-    order, marked = np.lexsort((np.random.default_rng(0).random(len(members)), members)), np.zeros(len(members), bool)
-    marked[order] = np.arange(len(members)) - np.searchsorted(members[order], members[order]) < most
-    return marked
+def some_of_each(members: np.ndarray, most: int | np.ndarray) -> np.ndarray:
+    """Marks at random up to so many of the entries of each member. An array gives that number for each entry."""
+    order, ranks = np.lexsort((np.random.default_rng(0).random(len(members)), members)), np.zeros(len(members), int)
+    ranks[order] = np.arange(len(members)) - np.searchsorted(members[order], members[order])
+    return ranks < most
 
 
 def _shapes(capture: CaptureRegion, share: float, strict_cells: bool) -> list[Any]:
@@ -144,11 +145,29 @@ class BatchedFinder(AttractorFinder):
         rows = np.concatenate(
             [own[some_of_each(members_of(states[own]), FEW // 2)] for own in (rows[counts > 1], rows[counts == 1])]
         )
-        found = periodic_orbits(self.dynamics, states[rows], self._is_known)
-        for member, orbit, return_time in found:
-            self.others.setdefault(member, []).append(orbit)
-            self.return_times[orbit] = return_time
-        return {member for member, *_ in found}
+        states, gained = states[rows], set[int]()
+        while len(states) and (found := periodic_orbits(self.dynamics, states, self._is_known)):
+            for member, orbit, return_time in found:
+                self.others.setdefault(member, []).append(orbit)
+                self.return_times[orbit] = return_time
+                gained.add(member)
+            states = self._from_neighbours(np.array([[*x.orbit.points[0], x.member] for x in found]))
+        return gained
+
+    def _from_neighbours(self, points: np.ndarray) -> np.ndarray:
+        """Runs points of attractors at the neighbours of their members, and gives the ends that nothing explains.
+
+        An attractor with a small basin, which a member's own few starts have missed, is found in this way.
+        """
+        near, members = self.equilibria.branches.neighbours.near, members_of(points)
+        pairs = np.concatenate([near, near[:, ::-1]])
+        pairs = pairs[self.shared[pairs[:, 1]] & ~np.isin(pairs[:, 1], list(self.own))]
+        pairs = pairs[pairs[:, 0].argsort(kind="stable")]
+        bounds = zip(*(np.searchsorted(pairs[:, 0], members, side).tolist() for side in ("left", "right")))
+        starts = [[*point[:-1], other] for point, (low, high) in zip(points, bounds) for other in pairs[low:high, 1]]
+        starts = np.reshape(starts, (-1, points.shape[1]))
+        journey = follow(self.dynamics, self.search_regions(), starts, self.first_horizon)
+        return journey.ends[journey.labels == UNDECIDED]
 
     def _add_cycles(self, states: np.ndarray) -> set[int]:
         """Examines one state of each member, and gives the members that have gained a limit cycle."""
@@ -245,7 +264,13 @@ class BatchedFinder(AttractorFinder):
         return counts
 
     def witnessed_members(self) -> list[int]:
-        """For each branch of equilibria and each other kind, two members among those in which it has most rivals."""
+        """For each branch of equilibria and each other kind, two members among those in which it has most rivals.
+
+        They come from the quicker half of those, since beside a bifurcation the witness would seldom finish a run.
+        """
+        equilibria, units = self.equilibria, 1 if self.dynamics.units is None else self.dynamics.units
+        times = np.nan_to_num(np.append(equilibria.return_times(self.dynamics), 0), nan=np.inf)
+        slowness = times[equilibria.captors].max(axis=1, initial=0) / units
         rivals, chosen, kinds = self.counts, [], dict[str, np.ndarray]()
         for member, others in self.others.items():
             for other in others:
@@ -254,8 +279,9 @@ class BatchedFinder(AttractorFinder):
         numbers, sizes = np.unique(branches[branches >= 0], return_counts=True)
         groups = [(branches == number).any(axis=1) for number in numbers[np.argsort(-sizes, kind="stable")[:HANDFUL]]]
         for group in (*groups, *kinds.values(), rivals == 0):
-            if (group := group & self.shared).any():
-                chosen += thinned(np.flatnonzero(group & (rivals == rivals[group].max())), 4)[-3:][:2].tolist()
+            if (group := group & self.shared).any() and group[chosen].sum() < 2:
+                own = np.flatnonzero(group & (rivals == rivals[group].max()))
+                chosen += thinned(own[slowness[own] <= np.median(slowness[own])], 4)[-3:][:2].tolist()
         return np.unique(np.array(chosen, int)).tolist()
 
     @property

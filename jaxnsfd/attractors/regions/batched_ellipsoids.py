@@ -17,8 +17,10 @@ from jaxnsfd.attractors.constants import (
     BATCH_MARGIN,
     CLEAR_RADIUS,
     FORCED_NOISE,
+    LARGEST_PERIODIC_RADIUS,
     LARGEST_RADIUS,
     MOST_BATCH_SAMPLES,
+    PERIODIC_SAMPLES,
     RADII_IN_A_CALL,
     SAMPLES_PER_DIMENSION,
     SLOPES_IN_A_CALL,
@@ -89,9 +91,9 @@ def step_matrices(dynamics: Dynamics, members: np.ndarray, centres: np.ndarray) 
     return np.linalg.solve(unit - slopes, unit + slopes)
 
 
-def _samples(size: int, lowest: float | None) -> np.ndarray:
-    """Moves within the unit ball, spread evenly or over the decades down to `lowest`."""
-    generator, count = np.random.default_rng(0), min(SAMPLES_PER_DIMENSION * size, MOST_BATCH_SAMPLES)
+def _samples(size: int, lowest: float | None, each: int = SAMPLES_PER_DIMENSION) -> np.ndarray:
+    """Moves within the unit ball, so many for `each` dimension, spread evenly or over the decades down to `lowest`."""
+    generator, count = np.random.default_rng(0), min(each * size, MOST_BATCH_SAMPLES)
     directions, shares = generator.normal(size=(size, count)), generator.random(count)
     return directions / np.linalg.norm(directions, axis=0) * (lowest**shares**2 if lowest else np.sqrt(shares))
 
@@ -145,18 +147,31 @@ def _inward_radii(
     return np.where(fails, before, np.inf).min(axis=1)
 
 
-def periodic_ellipsoids(dynamics: Dynamics, points: np.ndarray, jacobians: np.ndarray, steps: int) -> np.ndarray:
-    """The metric of an ellipsoid at each point with its member, or NaN. The Jacobians are those of so many steps."""
-    trying, metrics = dynamics.at(ACCURATE_RTOL) if dynamics.control else dynamics, np.full(jacobians.shape, np.nan)
-    smallest = max(SMALLEST_BATCH_RADIUS, FORCED_NOISE * trying.rtol)
-    rows, metric, axes = _shapes(dynamics.space, dynamics.space.reduced(jacobians))
-    radii = _largest_radii(dynamics, points[rows, :-1], axes)
-    for lowest in (smallest, None):
-        samples = _samples(axes.shape[2], lowest)
-        for some in np.array_split(np.arange(len(rows)), len(rows) * samples.size // MOST_VALUES + 1):
+def _tried_radii(
+    dynamics: Dynamics, points: np.ndarray, metrics: np.ndarray, axes: np.ndarray, steps: int
+) -> np.ndarray:
+    """The radius within which all samples move inward, or NaN if that is lost in the solver's noise."""
+    smallest = max(SMALLEST_BATCH_RADIUS, FORCED_NOISE * dynamics.rtol)
+    radii = np.minimum(_largest_radii(dynamics, points[:, :-1], axes), LARGEST_PERIODIC_RADIUS)
+    for lowest, count in zip((smallest, None), PERIODIC_SAMPLES):
+        samples, rows = _samples(axes.shape[2], lowest, count), np.flatnonzero(radii > CLEAR_RADIUS * smallest)
+        for some in np.array_split(rows, len(rows) * samples.size // MOST_VALUES + 1) if len(rows) else ():
             moves = (radii[some, None, None] * axes[some] @ samples).mT
             radii[some] = np.minimum(
-                radii[some], _inward_radii(trying, points[rows[some]], metric[some], moves, steps, smallest)
+                radii[some], _inward_radii(dynamics, points[some], metrics[some], moves, steps, smallest)
             )
-    metrics[rows] = metric / (BATCH_MARGIN * np.where(radii > CLEAR_RADIUS * smallest, radii, np.nan))[:, None, None]
+    return np.where(radii > CLEAR_RADIUS * smallest, radii, np.nan)
+
+
+def periodic_ellipsoids(dynamics: Dynamics, points: np.ndarray, jacobians: np.ndarray, steps: int) -> np.ndarray:
+    """The metric of an ellipsoid at each point with its member, or NaN. The Jacobians are those of so many steps.
+
+    A looser tolerance is tried first. It serves all but the ellipsoids that are thin or draw states in very slowly.
+    """
+    metrics, (there, back) = np.full(jacobians.shape, np.nan), dynamics.space.own_axes
+    rows, metric, axes = _shapes(dynamics.space, back @ jacobians @ there)
+    for trying in (dynamics.at(ACCURATE_RTOL), dynamics) if dynamics.control else (dynamics,):
+        left = np.isnan(metrics[rows, 0, 0])
+        radii = _tried_radii(trying, points[rows[left]], metric[left], axes[left], steps)
+        metrics[rows[left]] = metric[left] / (BATCH_MARGIN * radii)[:, None, None]
     return metrics

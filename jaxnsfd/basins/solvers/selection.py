@@ -33,11 +33,12 @@ class Selection:
     warnings: tuple[str, ...] = ()
 
 
-def _fixed_methods(model: Model) -> Iterator[Method]:
+def _fixed_methods(model: Model, is_batch: bool) -> Iterator[Method]:
     # Fixed steps jump over a pulse, or smear a switch, alike at any size.
     if is_switched(model) or system_of(model).hides_switches:
         return
-    if not is_large(model) and default_scheme(model) == "nsfd" and not system_of(model).uses_time:
+    # A first-order step uses up all the allowed error, and in a batch that falls on the few members beside a fold.
+    if not (is_batch or is_large(model) or system_of(model).uses_time) and default_scheme(model) == "nsfd":
         yield method_for(model, "nsfd", None)
     yield method_for(model, "rk4", None)
 
@@ -100,7 +101,7 @@ def select_solver(discovery: Discovery, solver: Solver, starts: np.ndarray, tell
         best = _first(reference, (trials.run(adaptive(model, method, solver, rtol)) for rtol in TOLERANCES))
     elif not (solver.names_method or solver.tight) and trials.may_be_beaten(best):
         rival = best
-        for method in _fixed_methods(model):
+        for method in _fixed_methods(model, bool(accurate.members)):
             best = trials.cheaper(method, reference, rival, best) or best
     return _chosen(reference, best)
 

@@ -57,4 +57,4 @@ class BatchStarts(Starts):
     def tile_shape(self, refined: bool = False) -> tuple[int, ...]:
         """A tile holds the whole maps of some members."""
         most = LARGEST_TILE // self.own.count
-        return max(1, int(np.clip(-(-self.size // TILES_WANTED), most // TILES_WANTED, most))), *self.own.shape
+        return max(1, int(np.clip(-(-self.size // TILES_WANTED), most // 2, most))), *self.own.shape

@@ -95,9 +95,10 @@ def orbits_in(dynamics: Dynamics, rows: Progress) -> Iterator["Orbit"]:
 
 def flowed(dynamics: Dynamics, states: np.ndarray, spans: np.ndarray, after_events: bool = False) -> np.ndarray:
     """Each state a short time later, under adaptive steps. The rows of an `Orbit` lie after their events."""
-    later, rows, regions = states.copy(), spans > 0, no_regions(states.shape[1])
-    ends = follow(dynamics, regions, states[rows], SHORT_RUN, False, spans[rows], 2 * spans[rows], after_events).ends
-    later[rows] += dynamics.space.difference(ends, states[rows])
+    size, rows = len(dynamics.space.scale), spans > 0
+    later, spans = states[:, :size].copy(), (spans / dynamics.units_of(states))[rows]
+    ends = follow(dynamics, no_regions(size), states[rows], SHORT_RUN, False, spans, 2 * spans, after_events).ends
+    later[rows] += dynamics.space.difference(ends[:, :size], later[rows])
     return later
 
 

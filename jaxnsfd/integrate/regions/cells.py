@@ -118,12 +118,16 @@ def cell_tables_by_member(found: Sequence[Sequence[tuple[int, Cells]]], size: in
     slots, offsets = np.zeros(room_for(ends[-1], 2**SLOT_BITS), np.uint16), dict(zip(parts, ends))
     np.concatenate([slots[:0], *parts.values()], out=slots[1 : ends[-1]])
 
-    def table(value: Callable[[Cells], Any], dtype: type, *shape: int) -> np.ndarray:
-        return table_by_member([[value(cells) for _, cells in own] for own in found], np.zeros(shape, dtype))
+    having = {member: own for member, own in enumerate(found) if own}
 
+    def table(value: Callable[[Cells], Any], dtype: type, *shape: int) -> np.ndarray:
+        entries = {member: [value(cells) for _, cells in own] for member, own in having.items()}
+        return table_by_member(entries, len(found), np.zeros(shape, dtype))
+
+    labels = {member: [label for label, _ in own] for member, own in having.items()}
     return CellTables(
         np.int32(max(map(len, found))),
-        table_by_member([[label for label, _ in own] for own in found], np.zeros((), np.int32)),
+        table_by_member(labels, len(found), np.zeros((), np.int32)),
         table(lambda cells: cells.origin, float, size),
         table(lambda cells: 1 / cells.width, float, size),
         table(lambda cells: cells.dwell, np.int32),

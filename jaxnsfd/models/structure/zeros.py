@@ -57,6 +57,7 @@ def kept_non_negative(model: Model, lowest: np.ndarray, either_sign: Collection[
     return able & (covered and why_negative(model, REACH) is None)
 
 
+@lru_cache(maxsize=KEPT_MODELS)
 def undefined_below_zero(model: Model) -> np.ndarray:
     """For each variable, whether a negative value gives NaN, as in a power whose exponent is a parameter."""
     space, size = space_of(model), len(model.variables)

@@ -105,9 +105,7 @@ def _labelled(
     ledger = ledger_for(starts)
     if folder:
         (ledger := journal_for(ledger, folder, {}, [f"axis_{n}" for n in range(len(starts.shape))])).read()
-    map_until_verified(
-        state, tiles := TileRun(starts, ledger, runner, partial(batches_for, finder, starts, state.solver))
-    )
+    map_until_verified(state, tiles := TileRun(starts, ledger, runner, partial(batches_for, finder, starts, state)))
     return tiles
 
 
