@@ -13,6 +13,7 @@ NAMES += [
     "patankar",
     "fitting",
     "sweeps",
+    "draws",
     "exploring",
     "deriving",
     "bifurcations",

@@ -1,6 +1,7 @@
 """The picture of a sweep over uncertain parameters: the census, the shares, and the parameters that they depend on."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,6 +13,7 @@ from jaxnsfd.studies.sweeps.draws.record import DrawSweep, Share, kinds_text
 
 MOST_ROWS, MOST_PARAMETERS = 8, 10  # of the panels on shares; more would not be legible
 MOST_POINTS = 4096  # draws in a scatter plot, beyond which they only hide each other
+POINTS: dict[str, Any] = {"edgecolors": "0.3", "linewidths": 0.3, "rasterized": True}
 MARKERS = "os^Dv<>P"
 RANK_BINS = 8  # along one parameter, by which its bearing on the number of attractors is judged
 
@@ -46,6 +48,8 @@ def _by_bearing(sweep: DrawSweep, values: np.ndarray) -> list[int]:
 def _against(sweep: DrawSweep, ax: Axes, place: int, axis: str = "x") -> np.ndarray:
     """Gives an axis to a parameter, and returns the values of those draws that are shown."""
     ax.set(**{f"{axis}label": literal(sweep.parameters[place]), f"{axis}scale": _scale(sweep.values[:, place])})
+    if _scale(sweep.values[:, place]) == "linear":
+        ax.locator_params(axis, nbins=5)  # type: ignore[arg-type]
     return sweep.values[:MOST_POINTS, place]
 
 
@@ -63,8 +67,9 @@ def draw_census(sweep: DrawSweep, ax: Axes) -> None:
     )
     for place, (share, end) in enumerate(zip(shares, high)):
         ax.annotate(f"{share:.3g}%", (end, place), (4, 0), textcoords="offset points", va="center")
-    names = (kinds_text(row.kinds[0].kinds) + ", and others" * (len(row.kinds) > 1) for row in rows)
-    ax.set_yticks(range(len(rows)), [literal(f"{row.attractors}: {name}", 24) for row, name in zip(rows, names)])
+    names = ([kinds_text(own.kinds) for own in row.kinds] for row in rows)
+    lines = ([own[0], *(f"or {name}" for name in own[1:2]), *["or others"] * (len(own) > 2)] for own in names)
+    ax.set_yticks(range(len(rows)), ["\n".join(literal(line, 32) for line in own) for own in lines])
     ax.set(xlabel="share of the draws (%), with its 95% interval", xlim=(0, 115), xticks=range(0, 101, 20))
     ax.set(ylim=(max(len(rows), 2) - 0.5, -0.5), ylabel=f"coexisting {sweep.counted}")
 
@@ -76,20 +81,9 @@ def _draws(sweep: DrawSweep, ax: Axes) -> None:
     ys = _against(sweep, ax, others[0], "y") if others else counts
     for number, row in enumerate(sweep.census[:MOST_PARAMETERS]):
         own, marker = counts == row.attractors, MARKERS[number % len(MARKERS)]
-        ax.scatter(
-            xs[own], ys[own], 12, COLOURS[number], marker=marker, linewidths=0, label=row.attractors, rasterized=True
-        )
+        ax.scatter(xs[own], ys[own], 12, COLOURS[number], marker=marker, label=row.attractors, **POINTS)
     if (own := counts < 0).any():
-        ax.scatter(
-            xs[own],
-            ys[own] * (1 if others else 0),
-            12,
-            "0.2",
-            marker="x",
-            linewidths=0.6,
-            label="undefined",
-            rasterized=True,
-        )
+        ax.plot(xs[own], ys[own] * bool(others), "x", color="0.2", markersize=3.5, label="undefined", rasterized=True)
     if not others:
         ax.set(ylabel=sweep.counted, yticks=[row.attractors for row in sweep.census])
     ax.legend(title=sweep.counted, loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False, markerscale=1.5)
@@ -98,9 +92,7 @@ def _draws(sweep: DrawSweep, ax: Axes) -> None:
 def draw_share(sweep: DrawSweep, ax: Axes, share: Share) -> None:
     """One end's share in each draw, against the parameter that bears most on it."""
     xs = _against(sweep, ax, _by_bearing(sweep, share.by_draw)[0])
-    ax.scatter(
-        xs, 100 * share.by_draw[:MOST_POINTS], 12, _colour(share), edgecolors="0.3", linewidths=0.3, rasterized=True
-    )
+    ax.scatter(xs, 100 * share.by_draw[:MOST_POINTS], 12, _colour(share), **POINTS)
     ax.set_ylabel(literal(f"share of {share.name} (%)", 36))
 
 
@@ -121,7 +113,7 @@ def _correlations(sweep: DrawSweep, shares: Sequence[Share], ax: Axes) -> None:
     places = np.sort(np.argsort(-np.abs(np.nan_to_num(table)).max(axis=0), kind="stable")[:MOST_PARAMETERS])
     ax.imshow(table[:, places], cmap="PuOr_r", vmin=-1, vmax=1, aspect="auto")
     for (row, column), value in np.ndenumerate(table[:, places]):
-        text, ink = "constant" if np.isnan(value) else f"{value:+.2f}", "white" if abs(value) > 0.6 else "black"
+        text, ink = "constant" if np.isnan(value) else f"{value:+z.2f}", "white" if abs(value) > 0.6 else "black"
         ax.text(column, row, text, color=ink, ha="center", va="center", size="medium" if len(places) < 6 else "x-small")
     ax.set_xticks(
         range(len(places)), [literal(sweep.parameters[n], 16) for n in places], rotation=45 * (len(places) > 5)

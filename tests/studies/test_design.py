@@ -15,7 +15,7 @@ import jaxnsfd
 from jaxnsfd import InputError
 from jaxnsfd.models.readers.tables.cells import Cell, as_number, decimal_mark, plain_numbers
 from jaxnsfd.records import to_json
-from jaxnsfd.studies.sweeps.design import design_for
+from jaxnsfd.studies.sweeps.draws.design import design_for
 
 MODEL = make_model({"x": "a + r*x*(1 - x/K) - k*x - delta"}, parameters={"a": 0, "r": 1, "k": 1, "K": 5, "delta": 1})
 STAN = """# model = growth_model
@@ -155,7 +155,7 @@ def test_an_array_is_not_drawn_whole():
 def test_refusals_and_tables_do_not_wait_for_scipys_statistics():
     script = """
 import contextlib, sys, jaxnsfd
-from jaxnsfd.studies.sweeps.design import design_for
+from jaxnsfd.studies.sweeps.draws.design import design_for
 model = jaxnsfd.load_model("logistic")
 design_for(model, None, 1, {"r": [1, 2]}, None)
 with contextlib.suppress(jaxnsfd.InputError):

@@ -9,7 +9,7 @@ from support import grid_of, labels_by_end, make_model, plain_rk4, toml_text
 
 import jaxnsfd
 from jaxnsfd.basins.batches import Batches
-from jaxnsfd.studies.sweeps import plane
+from jaxnsfd.studies.sweeps import members
 
 CUSP = {"equations": {"x": "a + b*x - x^3"}, "box": {"x": [-3, 3]}, "parameters": {"a": 0, "b": 1}}
 A, B = np.linspace(-0.95, 0.95, 10), np.linspace(-0.45, 1.95, 9)
@@ -18,8 +18,8 @@ A, B = np.linspace(-0.95, 0.95, 10), np.linspace(-0.45, 1.95, 9)
 @pytest.fixture
 def alone(monkeypatch):
     """The values at which a map of its own was made."""
-    values, run = [], plane.run
-    monkeypatch.setattr(plane, "run", lambda job, *rest: values.append(dict(job.model.parameters)) or run(job, *rest))
+    values, run = [], members.run
+    monkeypatch.setattr(members, "run", lambda job, *rest: values.append(dict(job.model.parameters)) or run(job, *rest))
     return values
 
 

@@ -164,8 +164,8 @@ class BatchedFinder(AttractorFinder):
         pairs = pairs[self.shared[pairs[:, 1]] & ~np.isin(pairs[:, 1], list(self.own))]
         pairs = pairs[pairs[:, 0].argsort(kind="stable")]
         bounds = zip(*(np.searchsorted(pairs[:, 0], members, side).tolist() for side in ("left", "right")))
-        starts = [[*point[:-1], other] for point, (low, high) in zip(points, bounds) for other in pairs[low:high, 1]]
-        starts = np.reshape(starts, (-1, points.shape[1]))
+        moved = [[*point[:-1], other] for point, (low, high) in zip(points, bounds) for other in pairs[low:high, 1]]
+        starts = np.reshape(moved, (-1, points.shape[1]))
         journey = follow(self.dynamics, self.search_regions(), starts, self.first_horizon)
         return journey.ends[journey.labels == UNDECIDED]
 

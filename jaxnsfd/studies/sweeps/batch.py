@@ -72,7 +72,7 @@ class _Timing:
 
 def _timed(maps: SharedMaps, job: Job, finder: BatchedFinder, state: MapState, tiles: TileRun) -> SharedMaps:
     """The maps with each attractor's mean settling time, and its share that has settled in time."""
-    found, extras = maps.attractors, job.extras
+    found, extras, labels = maps.attractors, job.extras, np.asarray(maps.labels)
     assert extras.distance
     centres = np.where((found.kinds == "equilibrium")[..., None], found.states, np.nan)
     return_times, firsts = found.fields["return_time"].copy(), (finder.captors >= 0).sum(axis=1)
@@ -82,12 +82,10 @@ def _timed(maps: SharedMaps, job: Job, finder: BatchedFinder, state: MapState, t
         if record.period:
             orbits[member, label] = finder.others[member][label - firsts[member]].points, record.period
     known = centres, return_times, orbits, extras.distance, extras.within or 0.0, state.mapper.patience
-    work: Any = _Timing(
-        finder.dynamics, maps.starts, np.where(maps.counts.any(axis=1), maps.labels.T, UNDECIDED).T, *known
-    )
+    work: Any = _Timing(finder.dynamics, maps.starts, np.where(maps.counts.any(axis=1), labels.T, UNDECIDED).T, *known)
     with activity(tiles.runner.progress, "finding the settling times"), np.errstate(invalid="ignore"):
         timed, total, in_time = np.concatenate(list(tiles.runner.each(work, tiles.ledger.tiles)), axis=1)
-        feasible = (maps.labels.reshape(len(timed), -1) != OTHERS[0]).sum(axis=1, keepdims=True)
+        feasible = (labels.reshape(len(timed), -1) != OTHERS[0]).sum(axis=1, keepdims=True)
         found.fields["mean_settle_time"] = total / timed
         if extras.within:
             found.fields["returned"] = np.where(timed > 0, in_time / feasible, np.nan)

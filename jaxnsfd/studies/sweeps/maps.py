@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxnsfd.analysis.amplification import FIELDS
 from jaxnsfd.attractors.record import ELSEWHERE, OUTCOME, Attractor
 from jaxnsfd.basins.mapper import OTHERS, label_type
 from jaxnsfd.basins.verification.verdict import verdict_on
@@ -17,7 +18,7 @@ from jaxnsfd.studies.renumbering import with_labels
 from jaxnsfd.studies.sweeps.shared import SharedMaps
 from jaxnsfd.tolerances import SAME_STATE
 
-RESILIENCE = ("return_time", "reactivity", "max_amplification", "amplification_time", "mean_settle_time", "returned")
+MEASURES = ("period", "return_time", *FIELDS, "mean_settle_time", "returned")
 
 
 def misses_an_equilibrium(run: Basins) -> bool:
@@ -52,18 +53,18 @@ class Ends(NamedTuple):
     kinds: np.ndarray
     states: np.ndarray
     marginal: np.ndarray  # whether it is an equilibrium with no return time
-    resilience: np.ndarray  # with a column for each of `RESILIENCE`, and NaN where one is not known
+    measures: np.ndarray  # with a column for each of `MEASURES`, and NaN where one is not known
 
 
 def _ends_in(part: Part) -> Ends:
     maps, found = part.maps, part.maps.attractors
     listed = np.isin(np.arange(len(maps.counts)), list(maps.tallies))[:, None] & bool(found.names)
     places, marginal = np.nonzero(listed | (maps.counts > 0)), np.zeros(maps.counts.shape, bool)
-    resilience = np.stack([found.fields.get(name, np.full(marginal.shape, np.nan)) for name in RESILIENCE], axis=-1)
+    measures = np.stack([found.fields.get(name, np.full(marginal.shape, np.nan)) for name in MEASURES], axis=-1)
     for place, record in found.records.items():
         marginal[place] = record.kind == "equilibrium" and record.return_time is None
-        resilience[place] = np.fmax(resilience[place], np.array([getattr(record, name) for name in RESILIENCE], float))
-    columns = maps.counts, found.kinds, found.states, marginal, resilience
+        measures[place] = np.fmax(measures[place], np.array([getattr(record, name) for name in MEASURES], float))
+    columns = maps.counts, found.kinds, found.states, marginal, measures
     return Ends(part.members[places[0]], places[1], *(column[places] for column in columns))
 
 
@@ -73,8 +74,8 @@ def _ends_of(member: int, run: Basins) -> Ends:
 
     kinds, states = column("kind", object), column("state", float).reshape(-1, len(run.variables))
     marginal = (kinds == "equilibrium") & np.isnan(column("return_time", float))
-    resilience, members = np.column_stack([column(name, float) for name in RESILIENCE]), np.full(len(kinds), member)
-    return Ends(members, column("label", int), column("count", int), kinds, states, marginal, resilience)
+    measures, members = np.column_stack([column(name, float) for name in MEASURES]), np.full(len(kinds), member)
+    return Ends(members, column("label", int), column("count", int), kinds, states, marginal, measures)
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +152,7 @@ class Maps(Sequence[Basins]):
         """A member's labels, under those of its own map."""
         number, place = self._places[member].tolist()
         if number >= 0:
-            return self.parts[number].maps.labels[place]
+            return self.parts[number].maps.labels_at(place)
         return (self.own.get(member) or self._blank(member)).labels
 
     def __getitem__(self, member: Any) -> Any:

@@ -199,7 +199,9 @@ class Members:
                         left = np.append(left, np.delete(members, [*maps.tallies, *alone]))
                         self.resumed, number = self.resumed + resumed, number + 1
                         shown.update(len(maps.tallies))
-                        yield Part(members, maps, is_first=earlier is None)
+                        yield Part(
+                            members, maps.packed() if total > MEMBERS_IN_A_BATCH else maps, is_first=earlier is None
+                        )
 
     def _own_map(self, member: int) -> Basins:
         job = self.job_at(self.at(member))

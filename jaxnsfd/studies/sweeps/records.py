@@ -41,7 +41,7 @@ def verdict_lines(verdicts: Sequence[str | None], runs: Sequence[Basins], place:
     for verdict in sorted(filter(None, set(verdicts))):
         first = verdicts.index(verdict)
         why = f" At {place(first)}: {' '.join(runs[first].verdict_reasons)}" * (verdict != CONFIRMED)
-        yield f"Verdict: {verdict} for {verdicts.count(verdict):,} of the {len(runs):,} maps.{why}"
+        yield f"Verdict: {verdict} for {verdicts.count(verdict):,} of the {len(verdicts) - verdicts.count(None):,} maps.{why}"
 
 
 def missed_hint(missed: Sequence[int], place: Callable[[int], str]) -> list[str]:

@@ -1,5 +1,6 @@
 """The maps of one batch of parameter values. They are kept as arrays, from which records are built on demand."""
 
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -102,6 +103,21 @@ def attractors_of(
     return found._replace(names=tuple(getattr(outcome, "name", None) for outcome in finder.attractors))
 
 
+class PackedLabels(NamedTuple):
+    """The labels of each member, compressed, since a sweep holds those of all its maps in memory."""
+
+    by_member: list[bytes]
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @classmethod
+    def of(cls, labels: np.ndarray) -> "PackedLabels":
+        return cls([zlib.compress(own.tobytes(), zlib.Z_BEST_SPEED) for own in labels], labels.shape[1:], labels.dtype)
+
+    def at(self, member: int) -> np.ndarray:
+        return np.frombuffer(zlib.decompress(self.by_member[member]), self.dtype).reshape(self.shape).copy()
+
+
 @dataclass(frozen=True, eq=False)
 class SharedMaps:
     """Members are given by their places in the batch."""
@@ -111,7 +127,7 @@ class SharedMaps:
     starts: BatchStarts
     tallies: dict[int, Tally]  # of the members that it has served
     counts: np.ndarray  # of the starts by member and label, with none at another member
-    labels: np.ndarray
+    labels: np.ndarray | PackedLabels
     attractors: Attractors
     equilibria: BatchedEquilibria
     explored: frozenset[int]  # the members whose equilibria were sought by the finder of a single map
@@ -137,6 +153,12 @@ class SharedMaps:
         roots = [root for root in branches.at[member].tolist() if root >= 0 and self.inside[root]]
         roots.sort(key=lambda root: order_key(branches.space, branches.states[root]))
         return tuple(Equilibrium(branches.states[root], spectra[root], self._stabilities[root], True) for root in roots)
+
+    def labels_at(self, member: int) -> np.ndarray:
+        return self.labels.at(member) if isinstance(self.labels, PackedLabels) else self.labels[member]
+
+    def packed(self) -> "SharedMaps":
+        return replace(self, labels=PackedLabels.of(np.asarray(self.labels)))
 
     def attractors_at(self, member: int) -> list[Attractor]:
         """Those that some start has reached, or else all the outcomes."""
@@ -168,7 +190,7 @@ class SharedMaps:
             hints.append(stopped_at(self._stabilities[root], self.equilibria.branches.states[root]))
         return self.reporter.basins(
             tally,
-            self.labels[member],
+            self.labels_at(member),
             [(attractor.label, attractor) for attractor in attractors],
             hints,
             member,

@@ -41,8 +41,8 @@ from jaxnsfd.studies.maps.job import Job
 from jaxnsfd.studies.maps.result import Basins
 from jaxnsfd.studies.maps.series import PARTS, Series, series
 from jaxnsfd.studies.sweeps.changes import sweep_diagram
-from jaxnsfd.studies.sweeps.design import Design, design_for
 from jaxnsfd.studies.sweeps.draws.census import draw_sweep
+from jaxnsfd.studies.sweeps.draws.design import Design, design_for
 from jaxnsfd.studies.sweeps.draws.record import DrawSweep, streamed_summary
 from jaxnsfd.studies.sweeps.draws.undefined import ranged_models, undefined_draws
 from jaxnsfd.studies.sweeps.families import Matching

@@ -14,10 +14,10 @@ from jaxnsfd.basins.mapper import OTHERS
 from jaxnsfd.integrate.labels import INFEASIBLE, NON_FINITE, OTHER_ENDS
 from jaxnsfd.stability.neighbours import places_in
 from jaxnsfd.studies.constants import CENTRAL
-from jaxnsfd.studies.sweeps.design import Design
+from jaxnsfd.studies.sweeps.draws.design import Design
 from jaxnsfd.studies.sweeps.draws.record import CensusRow, DrawSweep, Kinds, Share, Spread, Undefined
 from jaxnsfd.studies.sweeps.draws.undefined import NO_RATES
-from jaxnsfd.studies.sweeps.maps import RESILIENCE, Maps
+from jaxnsfd.studies.sweeps.maps import MEASURES, Maps
 
 UNMATCHED = "unmatched attractors"
 
@@ -70,9 +70,11 @@ class _Tables:
         kind = Counter(ends.kinds[rows].tolist()).most_common(1)[0][0]
         if kind in (OUTCOME, ELSEWHERE):
             return self.share(name or kind, label, self.starts_at(rows), kind=kind)
-        measures = {name: own[np.isfinite(own)] for name, own in zip(RESILIENCE, ends.resilience[rows].T)}
-        resilience = {name: Spread(float(np.median(own)), _central(own)) for name, own in measures.items() if len(own)}
-        more = {"kind": kind, "state": np.median(ends.states[rows], axis=0), "resilience": resilience}
+        known = {name: own[np.isfinite(own)] for name, own in zip(MEASURES, ends.measures[rows].T)}
+        # A measure that only a few of the draws have would not speak for the others.
+        common = {name: own for name, own in known.items() if len(own) >= (CENTRAL[1] - CENTRAL[0]) * len(rows)}
+        measures = {name: Spread(float(np.median(own)), _central(own)) for name, own in common.items()}
+        more = {"kind": kind, "state": np.median(ends.states[rows], axis=0), "measures": measures}
         return self.share(f"{label}: {kind}", label, self.starts_at(rows), **more)
 
     def others(self, matched: int) -> Iterator[Share]:

@@ -56,7 +56,7 @@ class Share:
     draws: int  # in which some start has this end
     kind: str | None = None
     state: np.ndarray | None = None  # of an attractor, the median over those draws
-    resilience: dict[str, Spread] = field(default_factory=dict)  # such as its return time, over those draws
+    measures: dict[str, Spread] = field(default_factory=dict)  # such as its period or its return time, over those draws
     _by_draw: Any = field(default=None, repr=False)
 
     @property
@@ -78,7 +78,7 @@ def _between(bounds: tuple[float, float]) -> str:
 
 def _strongest(share: Share) -> str:
     found = sorted(((name, x) for name, x in share.sensitivity.items() if x is not None), key=lambda x: -abs(x[1]))
-    return ", ".join(f"{name} {x:+.2f}" for name, x in found[:MOST_SHOWN])
+    return ", ".join(f"{name} {x:+z.2f}" for name, x in found[:MOST_SHOWN])
 
 
 def kinds_text(kinds: tuple[str, ...]) -> str:
@@ -141,7 +141,7 @@ class DrawSweep(Printed):
         shown = sorted(sorted(self.shares, key=lambda share: -share.mean)[:MOST_REGIMES], key=lambda x: x.label or 0)
         rows = [
             [
-                share.name,
+                share.name + (f", period {period.median:.3g}" if (period := share.measures.get("period")) else ""),
                 f"{share.draws:,}",
                 percent(share.mean),
                 _between(share.range),
@@ -161,12 +161,12 @@ class DrawSweep(Printed):
         titles |= {"returned": f"back by {within:g}"} if within else {"mean_settle_time": "mean settling time"}
 
         def cell(share: Share, name: str) -> str:
-            if (found := share.resilience.get(name)) is None:
+            if (found := share.measures.get(name)) is None:
                 return ""
             median, low, high = (percent(x) if name == "returned" else f"{x:.3g}" for x in (found.median, *found.range))
             return f"{median} ({low} to {high})"
 
-        rows = [[x.name, *(cell(x, name) for name in titles)] for x in self.shares[:MOST_REGIMES] if x.resilience]
+        rows = [[x.name, *(cell(x, name) for name in titles)] for x in self.shares[:MOST_REGIMES] if x.measures]
         return [table(["median (central 95%)", *titles.values()], rows)] if rows else []
 
     def _remarks(self) -> Iterator[str]:

@@ -9,7 +9,7 @@ from jaxnsfd.basins.batched_discovery import speeds_at
 from jaxnsfd.basins.starts.region import posed
 from jaxnsfd.errors import InputError
 from jaxnsfd.models.model import Model, system_of
-from jaxnsfd.studies.sweeps.design import Design
+from jaxnsfd.studies.sweeps.draws.design import Design
 from jaxnsfd.studies.sweeps.members import Values, frame_follows
 
 NO_RATES = "its equations give no number there, as with the root of a negative value or a division by 0."

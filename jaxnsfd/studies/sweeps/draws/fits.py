@@ -13,7 +13,7 @@ from jaxnsfd.models.constants import MOST_TABLE_BYTES
 from jaxnsfd.models.model import Model
 from jaxnsfd.models.readers.entries import within
 from jaxnsfd.studies.fitting.result import Fit
-from jaxnsfd.studies.sweeps.design_distributions import normal_quantiles
+from jaxnsfd.studies.sweeps.draws.distributions import normal_quantiles
 from jaxnsfd.text import decode, read_bytes
 
 # Correlations that were rounded to three digits may give their matrix an eigenvalue this far below 0.

@@ -12,8 +12,8 @@ from jaxnsfd.models.formulas.parser import plain_name
 from jaxnsfd.models.model import Model, check_model, node_variables
 from jaxnsfd.models.readers.entries import within
 from jaxnsfd.models.readers.tables.draws import DrawTable, draw_table
-from jaxnsfd.studies.sweeps.design_distributions import Distribution, distribution_of, sobol_points
-from jaxnsfd.studies.sweeps.design_fits import estimates_of
+from jaxnsfd.studies.sweeps.draws.distributions import Distribution, distribution_of, sobol_points
+from jaxnsfd.studies.sweeps.draws.fits import estimates_of
 
 # A power of 2, at which Sobol' points are most even. A share of so many draws is good to about three points in 100.
 DEFAULT_DRAWS = 1024
