@@ -38,10 +38,11 @@ def regime_text(regime: Regime) -> str:
 
 def verdict_lines(verdicts: Sequence[str | None], runs: Sequence[Basins], place: Callable[[int], str]) -> Iterator[str]:
     """How many maps have each verdict, with the reasons for the first that is not confirmed."""
+    total = len(verdicts) - verdicts.count(None)
     for verdict in sorted(filter(None, set(verdicts))):
         first = verdicts.index(verdict)
         why = f" At {place(first)}: {' '.join(runs[first].verdict_reasons)}" * (verdict != CONFIRMED)
-        yield f"Verdict: {verdict} for {verdicts.count(verdict):,} of the {len(verdicts) - verdicts.count(None):,} maps.{why}"
+        yield f"Verdict: {verdict} for {verdicts.count(verdict):,} of the {total:,} maps.{why}"
 
 
 def missed_hint(missed: Sequence[int], place: Callable[[int], str]) -> list[str]:
