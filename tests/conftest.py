@@ -13,6 +13,7 @@ from hypothesis import HealthCheck, settings
 from jaxnsfd.cli import main
 from jaxnsfd.compiling.simd import machine
 from jaxnsfd.integrate import devices
+from jaxnsfd.studies.sweeps import members
 
 gc.set_threshold(200_000)  # as the commands do
 matplotlib.use("Agg")
@@ -55,6 +56,14 @@ def as_on_a_gpu():
 def by_xla():
     """Within it, XLA compiles every kernel, as on a machine for which there is no SIMD code."""
     return lambda: patch.dict(os.environ, JAXNSFD_COMPILER="xla")
+
+
+@pytest.fixture
+def alone(monkeypatch):
+    """The values at which a sweep has made a map of its own."""
+    values, run = [], members.run
+    monkeypatch.setattr(members, "run", lambda job, *rest: values.append(dict(job.model.parameters)) or run(job, *rest))
+    return values
 
 
 @pytest.fixture

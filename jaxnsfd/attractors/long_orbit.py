@@ -150,8 +150,12 @@ class LongOrbit:
         space, steps = self.dynamics.space, 2 * self.window
         starts = trial_starts(self.dynamics, self.looks, ACCURATE_RTOL * own_units(space, self.looks), TRIALS // 2)
         is_tight = 0 < self.dynamics.rtol < ACCURATE_RTOL  # for Newton's method under a forcing, which is not used here
-        journey = follow(self.dynamics.at(ACCURATE_RTOL) if is_tight else self.dynamics, self.known, starts, steps)
-        return None if (journey.labels != UNDECIDED).any() or (journey.steps < steps).any() else journey.ends
+        dynamics = self.dynamics.at(ACCURATE_RTOL) if is_tight else self.dynamics
+        journey = last = follow(dynamics, self.known, starts, steps)
+        if (journey.labels == UNDECIDED).all() and (stopped := journey.steps < steps).any():
+            # In so many looks, chaos in one dimension comes back to the same state by chance, but not twice.
+            last = follow(dynamics, self.known, journey.ends[stopped], steps := FEW * dynamics.burst)
+        return None if (last.labels != UNDECIDED).any() or (last.steps < steps).any() else journey.ends
 
     def _is_in_doubt(self, spectrum: Spectrum) -> bool:
         """Whether this orbit's exponents show an attractor, but not whether it is a torus or chaos."""

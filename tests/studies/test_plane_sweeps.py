@@ -9,18 +9,9 @@ from support import grid_of, labels_by_end, make_model, plain_rk4, toml_text
 
 import jaxnsfd
 from jaxnsfd.basins.batches import Batches
-from jaxnsfd.studies.sweeps import members
 
 CUSP = {"equations": {"x": "a + b*x - x^3"}, "box": {"x": [-3, 3]}, "parameters": {"a": 0, "b": 1}}
 A, B = np.linspace(-0.95, 0.95, 10), np.linspace(-0.45, 1.95, 9)
-
-
-@pytest.fixture
-def alone(monkeypatch):
-    """The values at which a map of its own was made."""
-    values, run = [], members.run
-    monkeypatch.setattr(members, "run", lambda job, *rest: values.append(dict(job.model.parameters)) or run(job, *rest))
-    return values
 
 
 @pytest.fixture
@@ -97,18 +88,21 @@ def test_a_given_step_reports_that_step_and_starts_on_a_saddle_stay_undecided(al
     assert not alone
 
 
-def test_what_the_members_cannot_share_gets_a_map_of_its_own_and_one_label(alone, tmp_path):
+@pytest.mark.parametrize("shares", [True, False])
+def test_a_cycle_has_one_label_whether_its_maps_are_shared_or_made_alone(alone, tmp_path, monkeypatch, shares):
+    monkeypatch.setattr("jaxnsfd.studies.sweeps.members.MOST_SHARED", 64 * shares)
     model = make_model({"x": "r*s*x*(1 - x)"}, {"x": [0, 1]}, 'kind = "map"', parameters={"r": 1, "s": 1})
     options = {"samples": 64, "out": tmp_path}
     sweep = jaxnsfd.sweep(model, ["r", "s"], [[2.5, 3.2, 3.3], [1, 1.01]], **options)
     assert [[(a.label, a.period) for a in run.attractors] for run in sweep.runs] == [[(0, None)]] * 2 + [[(1, 2)]] * 4
     again = jaxnsfd.sweep(model, ["r", "s"], [[2.5, 3.2, 3.3], [1, 1.01]], **options)
-    assert len(alone) == 2 * 4 and again.resumed == 6 * 64
+    assert len(alone) == 2 * 6 * (not shares) and again.resumed == 6 * 64
     assert again.summary() == sweep.summary() | {"resumed": 6 * 64}
     assert xarray.open_zarr(tmp_path / "sweep.zarr")["label"].dims == ("r", "s", "sample")
 
 
 def test_a_stopped_sweep_goes_on_and_another_needs_force(cli, cusp, tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxnsfd.basins.starts.batch.LARGEST_TILE", 2**14)
     out, batch = tmp_path / "out", Batches._batch
     arguments = "sweep", cusp, "--vary", "a=-0.95:0.95:10", "--vary", "b=-0.45:1.95:9", "--out", out, "--json"
 
