@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxnsfd.plots.style import COLOURS, GREYS, colour_of, literal, new_figure
+from jaxnsfd.plots.style import GREYS, colour_of, literal, new_figure
 from jaxnsfd.stability.neighbours import places_in
 from jaxnsfd.studies.sweeps.draws.record import DrawSweep, Share, kinds_text
 
@@ -20,6 +21,11 @@ RANK_BINS = 8  # along one parameter, by which its bearing on the number of attr
 
 def _colour(share: Share) -> str:
     return GREYS[-1] if share.label is None else colour_of(share.label)
+
+
+def _census_colours(sweep: DrawSweep) -> np.ndarray:
+    """Ever darker for more attractors, and unlike the colours of the attractors themselves."""
+    return np.asarray(colormaps["Greens"](np.linspace(0.3, 0.95, min(len(sweep.census), MOST_PARAMETERS))))
 
 
 def _shown(sweep: DrawSweep) -> list[Share]:
@@ -61,7 +67,7 @@ def draw_census(sweep: DrawSweep, ax: Axes) -> None:
         shares,
         0.6,
         xerr=[shares - low, high - shares],
-        color=COLOURS[: len(rows)],
+        color=_census_colours(sweep),
         edgecolor="0.3",
         capsize=3,
     )
@@ -81,7 +87,9 @@ def _draws(sweep: DrawSweep, ax: Axes) -> None:
     ys = _against(sweep, ax, others[0], "y") if others else counts
     for number, row in enumerate(sweep.census[:MOST_PARAMETERS]):
         own, marker = counts == row.attractors, MARKERS[number % len(MARKERS)]
-        ax.scatter(xs[own], ys[own], 12, COLOURS[number], marker=marker, label=row.attractors, **POINTS)
+        ax.scatter(
+            xs[own], ys[own], 12, color=_census_colours(sweep)[number], marker=marker, label=row.attractors, **POINTS
+        )
     if (own := counts < 0).any():
         ax.plot(xs[own], ys[own] * bool(others), "x", color="0.2", markersize=3.5, label="undefined", rasterized=True)
     if not others:

@@ -72,7 +72,8 @@ def test_two_chaotic_attractors_keep_their_labels(alone):
     equations = {"x": "r*x*(1 - x)", "y": "c + tanh(3*(y - c))"}
     model = make_model(equations, {"x": [0, 1], "y": [-1, 1]}, 'kind = "map"', parameters={"r": 3.9, "c": 0})
     sweep = jaxnsfd.sweep(model, ["r", "c"], [[3.8, 3.9], [0.01, 0.1]], grid=16)
+    (upper,) = (a.label for a in sweep.runs[0].attractors if a.state[1] > 0)
     for (_, c), run in zip(sweep.values, sweep.runs):
         assert [a.kind for a in run.attractors] == ["chaotic"] * 2
-        np.testing.assert_array_equal(run.labels, grid_of(run)[1] > c)
+        np.testing.assert_array_equal(run.labels == upper, grid_of(run)[1] > c)
     assert not alone

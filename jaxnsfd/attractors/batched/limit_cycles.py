@@ -18,11 +18,13 @@ from jaxnsfd.attractors.regions.covering import cover, own_units, relative_size
 from jaxnsfd.integrate.dynamics import Dynamics
 from jaxnsfd.integrate.labels import members_of
 from jaxnsfd.integrate.pool import side_by_side
-from jaxnsfd.integrate.recording.orbits import Orbit, short_orbits
+from jaxnsfd.integrate.recording.orbits import Orbit, short_orbits, with_middles
 from jaxnsfd.tolerances import SAME_STATE
 
 
 def _closed(dynamics: Dynamics, member: int, orbit: Orbit) -> LimitCycle | None:
+    if orbit.arrivals is not None and orbit.arrivals.mean() > 0.5:  # one step may span all the way between two events
+        orbit = with_middles(dynamics, orbit, member)
     # NumPy finds the extent of states many times as fast if they are stored by column.
     space, orbit = dynamics.space, orbit._replace(states=np.asfortranarray(orbit.states))
     is_sound = len(orbit.times) > SHORTEST_ORBIT and np.isfinite(orbit.states).all()

@@ -72,7 +72,9 @@ class OutcomeFinder(LargeFinder):
             self.attractors.append(self.home)
         else:
             some, points = starts if dynamics.members else starts[:FEW], starts[:1, : len(dynamics.space.scale)]
-            times = follow(dynamics, no_regions(starts.shape[1]), some, steps).times
+            journey = follow(dynamics, no_regions(starts.shape[1]), some, steps)
+            # The time of all the steps counts even for a start that rests sooner, since another may linger for longer.
+            times = journey.times * np.maximum(1, steps / journey.steps.clip(1))
             duration = self._times(_medians(times, self._groups(some), np.zeros(self._groups(starts).max() + 1)))
             for number, name in enumerate(frame_of(dynamics.model).outcomes):
                 capture = HostCapture(

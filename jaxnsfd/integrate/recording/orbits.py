@@ -13,7 +13,7 @@ from jaxnsfd.compiling.rowwise import probe, with_jacobian
 from jaxnsfd.integrate.constants import ANY_ERROR_RTOL, FINE_RTOL, LANES, MOST_VALUES, NUDGE, ROWS, SHORT_RUN, UNLIMITED
 from jaxnsfd.integrate.devices import Layout, large_blocks, small_blocks
 from jaxnsfd.integrate.dynamics import Dynamics, Numbers, Program
-from jaxnsfd.integrate.labels import rows_in
+from jaxnsfd.integrate.labels import at_members, rows_in
 from jaxnsfd.integrate.loops.packing import chained
 from jaxnsfd.integrate.loops.run import Run
 from jaxnsfd.integrate.loops.settle import follow
@@ -151,13 +151,13 @@ class Orbit(NamedTuple):
         return Orbit(*(None if part is None else part[first:] for part in self))  # type: ignore[arg-type]
 
 
-def with_middles(dynamics: Dynamics, orbit: Orbit) -> Orbit:
+def with_middles(dynamics: Dynamics, orbit: Orbit, member: int | None = None) -> Orbit:
     """An orbit with switches as the kinds of attractor need it. Any other is left as it is."""
     times, states, arrivals = orbit
     if arrivals is None:
         return orbit
-    spans = INSIDE * np.diff(times)
-    pairs = (times[:-1], times[:-1] + spans), (states[:-1], flowed(dynamics, states[:-1], spans, after_events=True))
+    spans, starts = INSIDE * np.diff(times), states[:-1] if member is None else at_members(states[:-1], member)
+    pairs = (times[:-1], times[:-1] + spans), (states[:-1], flowed(dynamics, starts, spans, after_events=True))
     landings = arrivals[:-1], np.zeros(len(spans), bool)
     return Orbit(*(np.stack(pair, axis=1).reshape(-1, *pair[0].shape[1:]) for pair in (*pairs, landings)))
 

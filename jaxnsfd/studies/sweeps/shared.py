@@ -213,4 +213,5 @@ class SharedMaps:
         missed = np.append(self.inside & self.equilibria.stable, False)[captors] & (
             self.counts[:, : captors.shape[1]] == 0
         )
-        return np.setdiff1d(np.intersect1d(np.flatnonzero(missed.any(axis=1)), list(self.tallies)), list(self.explored))
+        members = set(np.flatnonzero(missed.any(axis=1)).tolist()) & self.tallies.keys() - self.explored
+        return np.array(sorted(members), int)

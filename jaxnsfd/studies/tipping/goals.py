@@ -64,6 +64,6 @@ def attractor_goals(model: Model, start: np.ndarray | None) -> Goals:
         radius = min(max(constants.NEAR_SHARE * nearest, spread), constants.BASIN_SHARE * min(edge, nearest))
         sizes.append((centres[attractor.label], np.float64(radius)))
         records.append(Target(None, attractor.kind, attractor.state, float(radius)))
-    radii = ", ".join(f"{x.radius:.2g}" for x in records)
+    radii = " or ".join(dict.fromkeys(f"{x.radius:.2g}" for x in records))
     note = f"An attractor counts as reached within {radii} of it, in units of the box. --to sets other targets."
     return Goals(balls(len(others)), (*sizes, 1 / space.scale), records, (note,))

@@ -177,6 +177,8 @@ class DrawSweep(Printed):
             yield f"The model is undefined at {len(self.undefined):,} of the draws, which are left out:"
             yield from (f"  at {self._place(x.draw)}, {x.reason}" for x in self.undefined[:MOST_SHOWN])
             yield from more_text(len(self.undefined) - MOST_SHOWN).split("\n")[1:]
+        if self.resumed:
+            yield f"{self.resumed:,} labels were taken from an earlier run."
         if counts := runs.witness_counts():
             yield witness_text(counts, runs.first.scheme)
         yield from verdict_lines(runs.verdicts(), runs, self._place)
