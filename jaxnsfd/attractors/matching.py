@@ -48,6 +48,7 @@ class Nearness(NamedTuple):
     equilibria: float = SAME_STATE
     others: float = SAME_STATE  # beyond the distortion that their extent allows
     margin: float = 0  # any rival of an equilibrium must be so many times as far
+    others_margin: float = 0  # and any rival of another attractor
     same_zeros: bool = False  # an equilibrium at which another species is present is another one, however near
 
 
@@ -131,14 +132,13 @@ def _by_nearness(space: Space, before: Sequence[Found], after: Sequence[Found], 
 
     def is_clear(row: int, column: int) -> bool:
         new, old = after[row], before[column]
-        if new.kind != "equilibrium":
-            return True
-        if near.same_zeros and ((new.state == 0) != (old.state == 0)).any():
+        margin = near.margin if new.kind == "equilibrium" else near.others_margin
+        if new.kind == "equilibrium" and near.same_zeros and ((new.state == 0) != (old.state == 0)).any():
             return False
-        if not near.margin or distances[row, column] <= SMALL_MOVE:
+        if not margin or distances[row, column] <= SMALL_MOVE:
             return True
         rivals = np.append(np.delete(distances[row], column), np.delete(distances[:, column], row))
-        return bool((near.margin * distances[row, column] <= rivals).all())
+        return bool((margin * distances[row, column] <= rivals).all())
 
     matches = _nearest_first(np.where(distances <= reach, distances + PHASE_WEIGHT * gaps, np.inf))
     return {row: column for row, column in matches.items() if is_clear(row, column)}

@@ -33,6 +33,7 @@ from jaxnsfd.basins.verification.evidence import Evidence, Tally
 from jaxnsfd.integrate.labels import INFEASIBLE, UNDECIDED, losses_as_one, members_of
 from jaxnsfd.integrate.loops.settle import Outcome, follow
 from jaxnsfd.integrate.regions.lookup import Regions
+from jaxnsfd.models.probes import rates_at
 from jaxnsfd.tolerances import SAME_STATE
 
 
@@ -102,6 +103,13 @@ class Batches:
         ends = dict(zip(members[stopped].tolist(), near[stopped].argmax(axis=1).tolist()))
         return ends, others | set(members[~stopped].tolist())
 
+    def _fastest(self, starts: np.ndarray) -> int:
+        dynamics = self.mapper.dynamics
+        with np.errstate(all="ignore"):
+            return int(
+                np.nan_to_num(np.abs(rates_at(dynamics.model, starts)) / dynamics.space.scale).max(axis=1).argmax()
+            )
+
     def _maps(self, members: np.ndarray, generator: np.random.Generator) -> tuple[np.ndarray, list[Tally]]:
         mapper, own = self.mapper, self.starts.own
         (order, index), sampled = in_patches(own.shape), isinstance(own, Samples)
@@ -110,6 +118,8 @@ class Batches:
             own.count, max(CHECKED_OF_MEMBER, int(own.count * (SAMPLES_CHECKED if sampled else CHECKED_SHARE)))
         )
         checked = (np.arange(wanted) * own.count + generator.integers(own.count, size=(len(members), wanted))) // wanted
+        if sampled and self.polishes:  # a fixed step overshoots first at the fastest start
+            checked = np.column_stack([checked, np.full(len(members), self._fastest(states[:-1, 0].T))])
         outcome, passed = self._run(mapper, states, checked)
         if (again := ~passed).any():
             careful = replace(mapper.accurately(), wide=self.narrow)

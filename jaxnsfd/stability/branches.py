@@ -18,6 +18,7 @@ from jaxnsfd.stability.constants import (
     MOST_ROOTS,
     ROOT_ERROR,
     SHORTEST_GRID_STEP,
+    SHORTEST_STEP,
     SIMPLE_ITERATIONS,
 )
 from jaxnsfd.stability.continuation import Corrected, Paths, StepSizes, continue_paths
@@ -27,6 +28,7 @@ from jaxnsfd.stability.roots import cleared, guess_count, scale_at, wrapped_root
 
 FEWEST_LINKS = 3  # a root with fewer is also continued to the farther neighbours of its member
 SIZES = StepSizes(LONGEST_MOVE, SHORTEST_GRID_STEP)
+FINE = StepSizes(LONGEST_MOVE / 16, SHORTEST_STEP)  # for branches that lie closer together than the longest move
 FROM_NEARBY = CORRECTOR._replace(reach=2 * LONGEST_MOVE)
 FROM_AFAR = CORRECTOR._replace(iterations=SIMPLE_ITERATIONS, contraction=np.inf)
 
@@ -172,8 +174,28 @@ class Branches:
         counts = np.bincount(np.concatenate(np.divmod(links, len(self.members))), minlength=len(self.members))
         loose, far = known + np.flatnonzero(counts[known:] < FEWEST_LINKS), self.neighbours.far
         self._spread(len(self.members), self._departures(loose, np.concatenate([far, far[:, ::-1]])))
+        self._retrace_merges(known)
         self._drop_jumps()
         return True
+
+    def merging(self, links: np.ndarray) -> np.ndarray:
+        """Marks those of some distinct links that join one root to two of the same member."""
+        codes = (links * len(self.values) + self.members[links[:, ::-1]]).ravel()
+        _, places, counts = np.unique(codes, return_inverse=True, return_counts=True)
+        return np.asarray((counts[places].reshape(-1, 2) > 1).any(axis=1))
+
+    def _retrace_merges(self, first: int) -> None:
+        """Where a root from `first` on merges with another, a step may have jumped from one branch to the next.
+
+        All the links between those two members are followed again, in fine steps that grow from the shortest.
+        """
+        links = np.unique(np.sort(self.links, axis=1), axis=0)
+        meetings = np.sort(self.members[links], axis=1) @ (len(self.values), 1)
+        doubted = meetings[self.merging(links) & (links[:, 1] >= first)]
+        roots, ends = links[np.isin(meetings, doubted)].T
+        self.links = self.links[~np.isin(np.sort(self.members[self.links], axis=1) @ (len(self.values), 1), doubted)]
+        paths = self._paths(roots, self.members[ends])
+        self._link(continue_paths(self._corrected, paths._replace(step=paths.step * SHORTEST_GRID_STEP), FINE))
 
     def _drop_jumps(self) -> None:
         """Drops the links that have jumped from one branch to another, where two cross and exchange their stability.

@@ -144,7 +144,8 @@ def _verdict(steps: Sequence[StepAudit], faults: Sequence[list[str]]) -> tuple[f
     first = next((i for i, found in enumerate(faults) if found), None)
     if first is None:
         return steps[-1].dt, f"safe at every step tried, up to dt = {steps[-1].dt:.6g}."
-    failure = f"At dt = {steps[first].dt:.6g}, {' and '.join(faults[first])}."
+    *others, last = faults[first]
+    failure = f"At dt = {steps[first].dt:.6g}, {', '.join(others) + ' and ' * bool(others)}{last}."
     if first == 0:
         return None, f"not safe even at the smallest step tried. {failure}"
     return steps[first - 1].dt, f"the largest safe step tried is dt = {steps[first - 1].dt:.6g}. {failure}"

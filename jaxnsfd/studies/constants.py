@@ -54,7 +54,7 @@ MEMBERS_IN_A_BATCH, MEMBERS_IN_A_RETRY = 4096, 256
 # The fewest members for which a second batch is tried, since it costs as much as a few single maps.
 FEWEST_IN_A_RETRY = 4
 # Members share a batch if the sides of their boxes differ by less than this factor, as tolerances are shares of those.
-BOX_RATIO = 8
+BOX_RATIO = 64
 # The most states in the outline of an attractor of a batch, of which thousands are kept.
 BATCH_OUTLINE = 256
 # Among draws, the attempts to join a group of attractors to a larger one, and all such attempts for each batch.
@@ -101,7 +101,7 @@ MOST_LOST = 6
 KEPT_STATES = 256
 # How far an attractor may move between two views and keep its colour: if it is lost or an equilibrium, and otherwise.
 NEAR, FAR = 0.15, 0.6
-# Nearness alone matches an equilibrium only if the next one is so many times as far.
+# Nearness alone matches an attractor only if the next one is so many times as far.
 RIVAL_MARGIN = 3
 # A branch that needs a shorter step than this share of a slider's move ends there. Only a colour is at stake.
 SHORTEST_SLIDER_STEP = 2.0**-6

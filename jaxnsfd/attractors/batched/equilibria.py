@@ -118,9 +118,7 @@ class BatchedEquilibria:
         branches = self.branches
         links = branches.links[(self.stable | self.attracts)[branches.links].all(axis=1)]
         links = np.unique(np.sort(links, axis=1), axis=0)
-        codes = (links * len(branches.values) + branches.members[links[:, ::-1]]).ravel()
-        _, places, counts = np.unique(codes, return_inverse=True, return_counts=True)
-        links = links[(counts[places].reshape(-1, 2) == 1).all(axis=1)]
+        links = links[~branches.merging(links)]
         return links[branches.space.distance(*branches.states[links.T]).argsort(kind="stable")]
 
     def families(self) -> np.ndarray:

@@ -6,7 +6,7 @@ they meet along a seam. Among draws no picture shows such a seam, so both famili
 joined through a marginal equilibrium, as where they exchange their stability.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache, partial
 
@@ -19,11 +19,11 @@ from jaxnsfd.basins.starts.region import settling
 from jaxnsfd.errors import InputError
 from jaxnsfd.models.model import Model
 from jaxnsfd.models.space import space_of
-from jaxnsfd.stability.neighbours import places_in
+from jaxnsfd.stability.neighbours import FAR_IN_A_CLOUD, places_in
 from jaxnsfd.studies.constants import JOINS_IN_A_BATCH, JOINS_OF_A_GROUP, MEMBERS_IN_A_BATCH
-from jaxnsfd.studies.sweeps.maps import Maps
+from jaxnsfd.studies.sweeps.maps import MEASURES, Maps
 from jaxnsfd.studies.sweeps.members import Members
-from jaxnsfd.studies.sweeps.tracking import MOTIONS, continued_labels, dynamics_of, unmoved
+from jaxnsfd.studies.sweeps.tracking import continued_labels, dynamics_of, motion_of, period_unit, unmoved
 
 # Given two members and some attractors of each, it maps an attractor's label in the second to its label in the first.
 Matcher = Callable[[int, int, list[Attractor], list[Attractor]], dict[int, int]]
@@ -103,8 +103,21 @@ class Matching:
     def _heads(self) -> np.ndarray:
         return np.array(list(map(self._families.head, self._entries.tolist())), int)
 
+    @cached_property
+    def _units(self) -> list[float]:
+        """For each member, the time of which its periods are multiples."""
+        periods = self.members.periods
+        return [period_unit(self.members.job.model)] * len(self.maps) if periods is None else periods.tolist()
+
+    def _motion_at(self, row: int) -> tuple[bool, str | int]:
+        """What an end has in common with all those that it could match."""
+        ends = self.maps.ends
+        kind, period = ends.kinds[row], ends.measures[row, MEASURES.index("period")]
+        return kind == "equilibrium", motion_of(kind, period, self._units[ends.members[row]])
+
     def _near(self, first: int, second: int, before: list[Attractor], after: list[Attractor]) -> dict[int, int]:
-        return unmoved(space_of(settling(self.members.job.model, self.members.names)), before, after)
+        space = space_of(settling(self.members.job.model, self.members.names))
+        return unmoved(space, before, after, (self._units[first], self._units[second]))
 
     def _followed(self, first: int, second: int, before: list[Attractor], after: list[Attractor]) -> dict[int, int]:
         members, (begin, end) = self.members, self.members.values[[first, second]]
@@ -120,30 +133,34 @@ class Matching:
         except InputError:  # the model is undefined on the way
             return {}
 
-    def _match(self, matcher: Matcher, first: int, second: int, is_wanted: Callable[[int, int], bool]) -> None:
-        """Joins those attractors of two members that match. `is_wanted` takes an end's row and the other member."""
-        entries = []
+    def _match(self, matcher: Matcher, first: int, second: int, marked: np.ndarray | None = None) -> None:
+        """Joins the attractors of two members that match: all, or else the `marked` ends with no counterpart yet."""
+        entries, families = [], self._families
         for member, other in (first, second), (second, first):
             rows = range(len(self._entries))[self.maps.rows_of(member)]
-            entries.append(
-                {int(self.maps.ends.labels[row]): int(self._entries[row]) for row in rows if is_wanted(row, other)}
+            wanted = (
+                row
+                for row in rows
+                if marked is None or (marked[row] and other not in families.members[families.head(self._entries[row])])
             )
+            entries.append({int(self.maps.ends.labels[row]): int(self._entries[row]) for row in wanted})
             if not entries[-1]:
                 return
         attractors = [[a for a in self._attractors_at(x) if a.label in own] for x, own in zip((first, second), entries)]
         for later, earlier in matcher(first, second, *attractors).items():
-            self._families.join(entries[0][earlier], entries[1][later])
+            families.join(entries[0][earlier], entries[1][later])
 
-    def _open_pairs(self, pairs: np.ndarray) -> Iterator[tuple[int, int, np.ndarray]]:
-        """The pairs that continuation has not settled, each with a mark for the ends that are still to be matched."""
+    def _open_pairs(self, pairs: np.ndarray, wanted: np.ndarray | bool) -> Iterator[tuple[int, int, np.ndarray]]:
+        """The pairs that continuation has not settled, each with a mark for the `wanted` ends that are still open."""
         ends, unrooted, batches = self.maps.ends, self._roots[2] < 0, -1 - np.arange(len(self.maps))
         for number, part in enumerate(self.maps.parts):
             batches[part.members] = number if part.is_first else batches[part.members]
         odd = ends.members[unrooted & (ends.kinds == "equilibrium")]
         continued = (batches[pairs[:, 0]] == batches[pairs[:, 1]]) & ~np.isin(pairs, odd).any(axis=1)
-        is_open, every = ~continued | np.isin(pairs, ends.members[unrooted]).all(axis=1), np.ones(len(unrooted), bool)
+        is_open = ~continued | np.isin(pairs, ends.members[unrooted]).all(axis=1)
+        marks = np.broadcast_to(wanted, unrooted.shape), unrooted & wanted
         for (first, second), was_continued in zip(pairs[is_open].tolist(), continued[is_open].tolist()):
-            yield first, second, unrooted if was_continued else every
+            yield first, second, marks[was_continued]
 
     def _numbered(self, heads: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """For these rows of the ends, the numbers of their families, in the order in which those are first met."""
@@ -157,17 +174,18 @@ class Matching:
             (*ends.states.T[::-1], ends.labels * np.isin(ends.members, list(self.maps.own)), ends.members)
         )
 
+    def _match_neighbours(self, pairs: np.ndarray, followed: np.ndarray | bool) -> None:
+        """Matches what has hardly moved, and then follows those of the other ends that are to be `followed`."""
+        for first, second, marked in self._open_pairs(pairs, True):
+            self._match(self._near, first, second, marked)
+        for first, second, marked in self._open_pairs(pairs, followed):
+            self._match(self._followed, first, second, marked)
+
     def over_a_plane(self) -> np.ndarray:
-        """The label of each end. Each matcher is asked about those that have no counterpart yet."""
+        """The label of each end."""
         assert self.members.grid is not None
-        families, labels, rows = self._families, np.empty(len(self._entries), int), self._in_order()
-        for matcher in self._near, self._followed:
-            for first, second, marked in self._open_pairs(np.concatenate(self.members.grid)):
-
-                def is_wanted(row: int, other: int, marked: np.ndarray = marked) -> bool:
-                    return bool(marked[row]) and other not in families.members[families.head(self._entries[row])]
-
-                self._match(matcher, first, second, is_wanted)
+        self._match_neighbours(np.concatenate(self.members.grid), True)
+        labels, rows = np.empty(len(self._entries), int), self._in_order()
         labels[rows] = self._numbered(self._heads(), rows)
         return labels
 
@@ -180,18 +198,18 @@ class Matching:
             pairs.append(some[self.members.neighbours(some).near])
         return np.concatenate(pairs)
 
+    def _groups(self) -> list[np.ndarray]:
+        """The rows of each family's ends, the largest family first."""
+        order = (heads := self._heads()).argsort(kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(heads[order])) + 1) if len(order) else []
+        return sorted(groups, key=len, reverse=True)
+
     def _join_groups(self) -> set[int]:
         """Tries to join each family to larger ones of its motion, where they come nearest. Gives those left untried."""
         families, ends, places, untried = self._families, self.maps.ends, places_in(self.members.values), set[int]()
-        heads, attempts = self._heads(), JOINS_IN_A_BATCH * -(-len(self.maps) // MEMBERS_IN_A_BATCH)
-        order = heads.argsort(kind="stable")
-        groups = sorted(
-            np.split(order, np.flatnonzero(np.diff(heads[order])) + 1) if len(order) else (), key=len, reverse=True
-        )
-        larger: dict[object, list[np.ndarray]] = {}
-        for rows in groups:
-            entry, kind = int(self._entries[rows[0]]), ends.kinds[rows[0]]
-            rivals = larger.setdefault((kind == "equilibrium", MOTIONS.get(kind)), [])
+        attempts, larger = JOINS_IN_A_BATCH * -(-len(self.maps) // MEMBERS_IN_A_BATCH), dict[object, list[np.ndarray]]()
+        for rows in self._groups():
+            entry, rivals = int(self._entries[rows[0]]), larger.setdefault(self._motion_at(rows[0]), [])
             own, head = ends.members[thinned(rows, FEW)], families.head(entry)
             others = (
                 x
@@ -205,26 +223,31 @@ class Matching:
                 theirs = ends.members[thinned(other, MEMBERS_IN_A_BATCH)]
                 gaps = [np.linalg.norm(places[theirs] - places[member], axis=1) for member in own]
                 row, column = np.unravel_index(np.argmin(gaps), (len(own), len(theirs)))
-                self._match(self._followed, own[row], theirs[column], lambda *_: True)
+                self._match(self._followed, own[row], theirs[column])
                 if families.head(entry) == families.head(self._entries[other[0]]):
                     break
             else:
                 rivals.append(rows)
         return untried
 
+    def _unsound(self, entries: set[int]) -> list[int]:
+        """The heads of these entries' families, and of those so small that they may be stray pieces of them."""
+        families, groups = self._families, self._groups()
+        heads, doubted = [families.head(self._entries[rows[0]]) for rows in groups], set(map(families.head, entries))
+        motions = {self._motion_at(rows[0]) for rows, head in zip(groups, heads) if head in doubted}
+        small = ((rows[0], head) for rows, head in zip(groups, heads) if len(rows) < FAR_IN_A_CLOUD)
+        return [*doubted, *(head for row, head in small if self._motion_at(row) in motions)]
+
     def among_draws(self) -> tuple[np.ndarray, int]:
         """The label of each end, and the number of labels that name the same attractor in every draw.
 
         The other attractors of each draw get the labels after those, in the order of their states.
         """
-        families, ends = self._families, self.maps.ends
-        resting = ends.kinds == "equilibrium"
-        for first, second, marked in self._open_pairs(self._pairs_in_cloud()):
-            self._match(self._near, first, second, lambda row, _, marked=marked: marked[row] and not resting[row])  # type: ignore[misc]
-            self._match(self._followed, first, second, lambda row, _, marked=marked: marked[row] and resting[row])  # type: ignore[misc]
-        doubted: Sequence[int] = [*self._join_groups(), *families.seams]
+        ends = self.maps.ends
+        self._match_neighbours(self._pairs_in_cloud(), ends.kinds == "equilibrium")
+        unsound = self._unsound({*self._join_groups(), *self._families.seams})
         heads, order, labels = self._heads(), self._in_order(), np.empty(len(ends.members), int)
-        is_sound = ~np.isin(heads, list(map(families.head, set(doubted))))
+        is_sound = ~np.isin(heads, unsound)
         sound, others = order[is_sound[order]], order[~is_sound[order]]
         # Labels follow the median states, so that they do not depend on which draw comes first.
         numbers = self._numbered(heads, sound)

@@ -134,7 +134,7 @@ class Members:
         return boxes
 
     @cached_property
-    def _periods(self) -> np.ndarray | None:
+    def periods(self) -> np.ndarray | None:
         """The period of each member's forcing, if it follows the parameters."""
         if not (period_follows(self.job.model, self.names) and system_of(self.job.model).uses_time):
             return None
@@ -158,8 +158,8 @@ class Members:
         if self._boxes is not None:
             widths = np.ptp(self._boxes[members], axis=1)[:, self.job.starts.ranged]
             keys.append(np.round(np.log(widths / np.median(widths, axis=0)) / np.log(BOX_RATIO)))
-        if self._periods is not None and (model.kind == "map" or self.job.solver.dt or self.job.solver.q):
-            keys.append(self._periods[members, None])
+        if self.periods is not None and (model.kind == "map" or self.job.solver.dt or self.job.solver.q):
+            keys.append(self.periods[members, None])
         numbers = np.unique(np.hstack(keys), axis=0, return_inverse=True)[1].ravel()
         order = np.random.default_rng(0).permutation(len(members)) if self.grid is None else np.arange(len(members))
         order = order[numbers[order].argsort(kind="stable")]
@@ -171,7 +171,7 @@ class Members:
         if boxes is not None:
             hull = dict(zip(model.variables, zip(boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0))))
             model = model.replace(box={name: hull[name] for name in model.box})
-        periods = None if self._periods is None or not np.ptp(self._periods[members]) else self._periods[members]
+        periods = None if self.periods is None or not np.ptp(self.periods[members]) else self.periods[members]
         model = settling(model, tuple(name for name, own in values.items() if own.any()))
         batch = Batch(model, values, self.neighbours(members), periods if system_of(model).uses_time else None)
         return batch, job, BatchStarts(job.starts.low, job.starts.high, len(members), job.starts, boxes)

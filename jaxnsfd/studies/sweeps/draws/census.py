@@ -98,8 +98,8 @@ class _Tables:
 
 def _unmatched_note(model_variable: str) -> str:
     return (
-        "Some attractors could not be matched from draw to draw. Along one way through the parameters an attractor may "
-        "turn smoothly into its rival, as round a cusp, so that no label can mean the same in all draws. To get their "
+        "Some attractors could not be matched from draw to draw. Either the draws lie too far apart, or an attractor "
+        "turns smoothly into its rival, as round a cusp, so that no label can mean the same in all draws. To get their "
         f'shares, name the ends in the model\'s [outcomes], as in high = "{model_variable} > 1".'
     )
 
@@ -128,6 +128,6 @@ def draw_sweep(design: Design, maps: Maps, matched: int, resumed: int | None) ->
         shares=tuple(share for share in shares if share.kind != ELSEWHERE),
         others=others,
         undefined=tuple(undefined),
-        notes=(*design.notes, *notes),
+        notes=(*design.notes, *notes, *(f"In the first map: {note}" for note in first.notes)),
         resumed=resumed,
     )

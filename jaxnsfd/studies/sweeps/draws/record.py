@@ -172,7 +172,6 @@ class DrawSweep(Printed):
     def _remarks(self) -> Iterator[str]:
         runs = self.runs
         yield from self.notes
-        yield from runs.first.notes
         if self.undefined:
             yield f"The model is undefined at {len(self.undefined):,} of the draws, which are left out:"
             yield from (f"  at {self._place(x.draw)}, {x.reason}" for x in self.undefined[:MOST_SHOWN])
@@ -181,7 +180,9 @@ class DrawSweep(Printed):
             yield f"{self.resumed:,} labels were taken from an earlier run."
         if counts := runs.witness_counts():
             yield witness_text(counts, runs.first.scheme)
-        yield from verdict_lines(runs.verdicts(), runs, self._place)
+        yield from verdict_lines(
+            [x if n >= 0 else None for x, n in zip(runs.verdicts(), self.counts)], runs, self._place
+        )
         hinted = np.flatnonzero(runs.other_counts[:, 1::2].any(axis=1) & (self.counts >= 0))[:1].tolist()
         yield from (f"Hint, at {self._place(draw)}: {hint}" for draw in hinted for hint in runs[draw].hints)
         yield from missed_hint(runs.missing_an_equilibrium(), self._place)
@@ -216,7 +217,7 @@ def streamed_summary(sweep: DrawSweep) -> dict[str, Any]:
     summary |= {"draws": len(sweep.values), "variables": first.variables, "starts": first.starts}
     summary |= {name: getattr(first, name) for name in ("settle_within", "within") if getattr(first, name)}
     summary |= {name: getattr(sweep, name) for name in ("census", "shares", "others", "undefined")}
-    summary |= {"notes": (*sweep.notes, *first.notes)} | ({} if sweep.resumed is None else {"resumed": sweep.resumed})
+    summary |= {"notes": sweep.notes} | ({} if sweep.resumed is None else {"resumed": sweep.resumed})
     summary["witness"] = (
         {name: sum(getattr(x, name) for x in counts) for name in ("checked", "agreed", "inconclusive")}
         if counts
