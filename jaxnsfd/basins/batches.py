@@ -58,6 +58,10 @@ class Batches:
     unstable: np.ndarray  # for each member, the equilibria at which a start may stop undecided, and NaN after them
     polishes: bool  # whether the accurate solver has the last word at the boundaries
 
+    @property
+    def _careful(self) -> BasinMapper:
+        return replace(self.mapper.accurately(), wide=self.narrow)
+
     def _run(self, mapper: BasinMapper, states: np.ndarray, checked: np.ndarray) -> tuple[Outcome, np.ndarray]:
         """Labels states given by variable, member and start, and says whether each member has passed its check.
 
@@ -74,7 +78,8 @@ class Batches:
     def _polish(self, labels: np.ndarray, states: np.ndarray) -> None:
         """A cheap step may move a boundary at one member, so the accurate solver runs the starts beside it again.
 
-        Of a long boundary, such as a fractal one, it runs a sample, which grows with each error that it shows.
+        Those may linger at a saddle, so they get the narrow regions. Of a long boundary, such as a fractal one, it runs
+        a sample, which grows with each error that it shows.
         """
         own = self.starts.own
         done, places = np.zeros(labels.shape, bool), np.argsort(in_patches(own.shape)[0])
@@ -85,7 +90,7 @@ class Batches:
         while len(rows := rows[some_of_each(rows // own.count, (allowed - spent)[rows // own.count])]):
             members, starts = np.divmod(rows, own.count)
             before, done.flat[rows] = labels.flat[rows], True
-            labels.flat[rows] = self.mapper.accurately().run(states[:, members, places[starts]].T).labels
+            labels.flat[rows] = self._careful.run(states[:, members, places[starts]].T).labels
             errors, spent = each(members[labels.flat[rows] != before]), spent + each(members)
             allowed = np.minimum(allowed * POLISHED_GROWTH ** errors.clip(0, POLISHED_GROWTH), own.count)
             rows = np.flatnonzero(_beside_another(labels) & ~done) if errors.any() else rows[:0]
@@ -122,8 +127,7 @@ class Batches:
             checked = np.column_stack([checked, np.full(len(members), self._fastest(states[:-1, 0].T))])
         outcome, passed = self._run(mapper, states, checked)
         if (again := ~passed).any():
-            careful = replace(mapper.accurately(), wide=self.narrow)
-            better, passed[again] = self._run(careful, states[:, again], checked[again])
+            better, passed[again] = self._run(self._careful, states[:, again], checked[again])
             outcome.labels[again], outcome.negative[again] = better.labels, better.negative
         labels = np.empty(outcome.labels.shape, mapper.dtype)
         labels[:, order] = outcome.labels

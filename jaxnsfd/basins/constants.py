@@ -53,7 +53,7 @@ SAMPLES_CHECKED = 1 / 32
 POLISHED_SHARE, FEWEST_POLISHED = 1 / 16, 128
 # Of a longer boundary it runs so many, and the factor by which each error among them enlarges that sample.
 POLISHED_SAMPLE, POLISHED_GROWTH = 64, 4
-# The share of their radius that capture regions keep at a member that has failed its check.
+# The share of their radius that capture regions keep at a member that has failed its check, and beside a boundary.
 NARROW = 0.25
 
 # Solver selection

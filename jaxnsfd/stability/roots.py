@@ -125,6 +125,9 @@ def examine(model: Model, state: np.ndarray, error: float) -> Root:
     """A root's spectrum. A growth counts as zero if moving the root within its error could change its sign."""
     space, discrete = space_of(model), model.kind == "map"
     blur = SAME_ROOT * np.abs(state) + (SEARCH_CONVERGED + ERROR_MARGIN * error) * space.scale
+    (sliding,) = sliding_at(model, state[None])
+    if sliding:  # the rates beside the switch say nothing of the motion on it
+        blur = np.minimum(blur, ROOT_ERROR / 2 * space.scale)
     jacobian, *nearby = equilibrium_jacobians(model, np.array([state, state + blur, state - blur * (state != 0)]))
     eigenvalues = spectrum(space.reduced(jacobian))
     growths = growth(eigenvalues, discrete)
@@ -133,7 +136,6 @@ def examine(model: Model, state: np.ndarray, error: float) -> Root:
     doubt = np.nan_to_num(doubt) * smooth + EIGENVALUE_ERROR * np.abs(eigenvalues).max()
     neutral = np.empty(len(eigenvalues), bool)
     neutral[np.argsort(np.abs(eigenvalues) if discrete else eigenvalues.real)] = ~(np.abs(growths) > doubt)
-    (sliding,) = sliding_at(model, state[None])
     isolated = sliding.isolated if sliding else not (neutral.any() and _on_a_line(model, state, jacobian))
     stability = stability_of(growths, doubt)
     return Root(

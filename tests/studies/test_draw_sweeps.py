@@ -69,6 +69,22 @@ def test_an_outcome_in_a_box_that_follows_a_parameter(alone):
     assert sweep.runs[5].box["x"] == pytest.approx((0, capacity[5])) and not alone
 
 
+@pytest.mark.parametrize("a", [0.96, 0.98, 0.99])
+def test_a_start_that_lingers_in_one_outcome_before_it_leaves_for_the_other(a):
+    model = make_model({"x": "x*(x - a)*(1 - x)"}, {"x": [0, 1]}, parameters={"a": a}, outcomes={"high": "x > 0.5"})
+    drawn = jaxnsfd.sweep(model, parameters={"a": [0.3, a, 0.6]}, grid=4096).runs[1]
+    for run in jaxnsfd.map_basins(model, 4096), drawn:
+        np.testing.assert_array_equal(run.labels == 0, grid_of(run)[0] > a)
+
+
+def test_the_fastest_sample_is_not_thrown_into_the_other_outcome():
+    outcomes, draw = {"low": "x < 0.01", "high": "x > 0.99"}, {"a": "uniform:0.05:0.95", "k": "loguniform:0.01:100"}
+    model = make_model({"x": "k*x*(x - a)*(1 - x)"}, {"x": [0, 1.5]}, parameters={"a": 0.5, "k": 1}, outcomes=outcomes)
+    sweep = jaxnsfd.sweep(model, draw=draw, draws=128, samples=512)
+    for (a, _), run in zip(sweep.values, sweep.runs):
+        np.testing.assert_array_equal(run.labels, run.coordinates["x"] > a)
+
+
 @pytest.mark.parametrize(("rate", "box"), [("sqrt(a) - x", [0, 3]), ("1 - x", [0, "a"])])
 def test_undefined_draws_are_listed_and_count_in_no_share(rate, box):
     sweep = jaxnsfd.sweep(make_model({"x": rate}, {"x": box}, parameters={"a": 1}), parameters={"a": [-1, 4, -2, 1, 2]})

@@ -77,3 +77,12 @@ def test_two_chaotic_attractors_keep_their_labels(alone):
         assert [a.kind for a in run.attractors] == ["chaotic"] * 2
         np.testing.assert_array_equal(run.labels == upper, grid_of(run)[1] > c)
     assert not alone
+
+
+def test_a_kicked_ball_whose_flight_one_step_can_span():
+    """It leaves the floor at the speed k/(1 − e), and flies for twice as long under a gravity of 1."""
+    bounce = {"when": "h <= 0", "set": {"v": "k - e*v", "h": 0}}
+    model = make_model({"h": "v", "v": -1}, {"h": [0, 2], "v": [-2, 2]}, events=[bounce], parameters={"k": 1, "e": 0.5})
+    sweep = jaxnsfd.sweep(model, ["k", "e"], [[0.3, 0.6, 1], [0.3, 0.5, 0.7]], grid=8)
+    for (k, e), run in zip(sweep.values, sweep.runs):
+        assert [(a.count, a.period) for a in run.attractors] == [(64, pytest.approx(2 * k / (1 - e), rel=1e-4))]
