@@ -90,6 +90,8 @@ MOST_HALVINGS = 12
 MOST_SAVED = 50
 # The operations that stand for the bookkeeping of an adaptive step, fitted to timings of the kernels.
 ADAPTIVE_OVERHEAD = 400
+# What an operation counts if all the lanes of a block share its result, fitted likewise.
+SHARED_COST = 0.5
 
 # The accurate solver and the first step
 

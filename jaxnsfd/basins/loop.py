@@ -73,12 +73,18 @@ class Tiles(Protocol):
         """Says what is being done beside the tiles."""
 
 
-def set_up(finder: AttractorFinder, solver: Solver, pilot: Pilot, tell: Tell, renumbers: bool = False) -> MapState:
-    """Discovers the attractors and selects a solver, on a pilot sample of the starts."""
+def set_up(
+    finder: AttractorFinder, solver: Solver, pilot: Pilot, tell: Tell, renumbers: bool = False, sensitive: bool = False
+) -> MapState:
+    """Discovers the attractors and selects a solver, on a pilot sample of the starts.
+
+    `sensitive` says that single labels are already known to change with the tolerance.
+    """
     discovery = discover(finder, pilot.followed(finder.dynamics.control is not None), solver.max_steps, tell)
     rows = np.flatnonzero(finder.covers(pilot.entering))[:PILOT]
     while True:  # what the whole pilot shows of the attractors may change which solver is best
         selection = select_solver(discovery, solver, pilot.entering[rows], tell)
+        selection = replace(selection, sensitive=selection.sensitive or sensitive)
         state = MapState(discovery, solver, selection, None, selection.mapper, renumbers)
         if selection.mapper is discovery.mapper:  # then discovery has followed and checked the whole pilot
             break

@@ -14,14 +14,22 @@ from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 from jaxnsfd.compiling.constants import COSTS, KERNEL_COST
 
 
-def operations(jaxpr: Jaxpr) -> int:
-    """A count of operations that stands for a program's running time, and is the same on every machine."""
-    return sum(map(_cost, jaxpr.eqns))
+def operations(jaxpr: Jaxpr, on_arrays: bool = False) -> int:
+    """A count of operations that stands for a program's running time, and is the same on every machine.
+
+    With `on_arrays`, those that give a single number are left out.
+    """
+    return sum(_cost(equation, on_arrays) for equation in jaxpr.eqns)
 
 
-def _cost(equation: Any) -> int:
-    inner = list(jaxprs_in_params(equation.params))
-    return sum(map(operations, inner)) if inner else COSTS.get(equation.primitive.name, 1)
+def _cost(equation: Any, on_arrays: bool = False) -> int:
+    if inner := list(jaxprs_in_params(equation.params)):
+        return sum(operations(jaxpr, on_arrays) for jaxpr in inner)
+    return 0 if on_arrays and not _gives_array(equation) else COSTS.get(equation.primitive.name, 1)
+
+
+def _gives_array(equation: Any) -> bool:
+    return any(getattr(output.aval, "shape", ()) for output in equation.outvars)
 
 
 def _stored(jaxpr: Jaxpr) -> set[int]:
@@ -40,7 +48,7 @@ def _stored(jaxpr: Jaxpr) -> set[int]:
     behind: dict[Any, frozenset[int]] = defaultdict(frozenset)  # for each value, the work that a copy would repeat
     stored, costs = set(), list(map(_cost, jaxpr.eqns))
     for number, equation in enumerate(jaxpr.eqns):
-        if not any(getattr(output.aval, "shape", ()) for output in equation.outvars):  # the same in every lane
+        if not _gives_array(equation):  # the same in every lane
             continue
         work = frozenset({number}).union(*(behind[x] for x in equation.invars if not isinstance(x, Literal)))
         if (copies[number] - 1) * sum(costs[i] for i in work) > KERNEL_COST:

@@ -34,6 +34,7 @@ class Attempt(NamedTuple):
     unexplained: np.ndarray  # some starts, with their members, that have reached none of the known attractors
     alone: set[int]  # the members that no batch can serve
     resumed: int  # the starts that an earlier run had labelled
+    sensitive: bool  # whether single labels change with the tolerance
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,17 +109,24 @@ def _labelled(
 
 
 def attempt(
-    batch: Batch, job: Job, starts: BatchStarts, suspects: np.ndarray | None, runner: Runner, folder: Path | None
+    batch: Batch,
+    job: Job,
+    starts: BatchStarts,
+    suspects: np.ndarray | None,
+    sensitive: bool,
+    runner: Runner,
+    folder: Path | None,
 ) -> Attempt:
     """Maps those members that one mapper serves. It serves none if the witness refutes it.
 
-    A second attempt follows more starts to find the attractors, among them the `suspects` of the first.
+    A second attempt follows more starts to find the attractors, among them the `suspects` of the first. It has
+    the hardest members of the first, so if single labels were `sensitive` there, they count as such here too.
     """
     with activity(runner.progress, "finding attractors") as tell:
         more = np.empty((0, len(starts.low) + 1)) if suspects is None else suspects
         pilot = starts.probes(batch.probes if suspects is None else MANY_PROBES, more)
         finder, equilibria = batched_finder(batch, job.solver, pilot.entering, tell)
-        state = set_up(finder, job.solver, pilot, tell)
+        state = set_up(finder, job.solver, pilot, tell, sensitive=sensitive)
     tiles = _labelled(finder, state, starts, runner, folder)
     reporter, labels = Reporter.of(job.model, job.starts, state), np.asarray(tiles.ledger.values(LABELS))
     tallies = {member: tally for own in tiles.tallies.values() for member, tally in own.items()}
@@ -137,4 +145,4 @@ def attempt(
     chosen = some_of_each(rows, PROBES)
     unexplained = starts.states([failed[rows[chosen]], *(own[chosen] for own in index)])
     resumed = sum(member in served for tile in tiles.resumed for member in tiles.tallies[tile.number])
-    return Attempt(maps, unexplained, finder.alone, resumed * starts.own.count)
+    return Attempt(maps, unexplained, finder.alone, resumed * starts.own.count, state.selection.sensitive)

@@ -184,7 +184,7 @@ class Members:
         )
         with ticking(bar(self.runner.progress and not runner.progress, "sweeping", "maps", total)) as shown:
             for left in groups:
-                suspects: list[np.ndarray] = []
+                suspects, sensitive = list[np.ndarray](), np.zeros(len(self.values), bool)
                 for most, fewest in (MEMBERS_IN_A_BATCH, 2), (MEMBERS_IN_A_RETRY, FEWEST_IN_A_RETRY):
                     earlier, parts, left = np.concatenate(suspects) if suspects else None, _cut(left, most), left[:0]
                     for members in (part for part in parts if len(part) >= fewest):
@@ -194,7 +194,9 @@ class Members:
                         )
                         folder = self.folder and self.folder / f"shared{f'-{number}' * bool(number)}"
                         batch, job, starts = self._batch(members)
-                        maps, unexplained, alone, resumed = attempt(batch, job, starts, own, runner, folder)
+                        maps, unexplained, alone, resumed, sensitive[members] = attempt(
+                            batch, job, starts, own, bool(sensitive[members].any()), runner, folder
+                        )
                         suspects.append(at_members(unexplained[:, :-1], members[members_of(unexplained)]))
                         left = np.append(left, np.delete(members, [*maps.tallies, *alone]))
                         self.resumed, number = self.resumed + resumed, number + 1
