@@ -113,6 +113,8 @@ class Space:
 
         Further unknowns may follow the state.
         """
+        if self.held is None and not self.latches:
+            return residuals, jacobians
         size, residuals, jacobians = len(self.scale), residuals.copy(), jacobians.copy()
         if self.held is not None:
             places = pivots(self.held.rows * self.scale)

@@ -1,5 +1,7 @@
 """The default solver, and its witness."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from support import grid_of, labels_by_end, make_model, mutualism_rates, plain_rk4
@@ -7,8 +9,11 @@ from support import grid_of, labels_by_end, make_model, mutualism_rates, plain_r
 import jaxnsfd
 from jaxnsfd import SolverWarning
 from jaxnsfd.basins.solvers import candidates
+from jaxnsfd.basins.solvers.cost import step_cost
 from jaxnsfd.basins.verification import independent
+from jaxnsfd.integrate.dynamics import Dynamics
 from jaxnsfd.jobs import progress
+from jaxnsfd.stability.method import method_for
 
 # With u = y − x²/2 this is u' = u − u³, so the boundary is y = x²/2.
 CURVED = make_model({"x": "-x", "y": "-x^2 + (y - x^2/2)*(1 - (y - x^2/2)^2)"}, {"x": [0, 2], "y": [0, 2]})
@@ -112,3 +117,12 @@ def test_a_cycle_that_takes_as_many_steps_as_lie_between_two_looks_is_captured()
     ends = plain_rk4(lambda t, x, v: [v, -0.1 * v + 0.5 - np.sin(x)], grid_of(basins), 0.02, 10_000)
     (cycle,) = (a for a in basins.attractors if a.kind == "cycle")
     np.testing.assert_array_equal(basins.labels == cycle.label, ends[1] > 2)
+
+
+def test_a_forcing_costs_less_where_all_lanes_share_it():
+    model = make_model(
+        {"x": "a*cos(t + phase) - x"}, {"x": [-1, 1]}, 'forcing_period = "2*pi"', parameters={"a": 1, "phase": 0}
+    )
+    alone = Dynamics(model, method_for(model, "rk4", None), np.pi / 16)
+    amplitudes, phases = (step_cost(replace(alone, members={name: np.ones(2)})) for name in ("a", "phase"))
+    assert step_cost(alone) <= amplitudes < 0.75 * phases
