@@ -73,7 +73,7 @@ class Tracker:
         model, fresh = self.model_at(value), count(self.unused)
         if frame_of(model).outcomes:  # which keep their order
             return list(range(len(found)))
-        matches = _followed(self.living, found, self._change_to(value))
+        matches = _followed(self.living, found, self._change_to(value)) if self.living else {}
         return [self.living[matches[n]].label if n in matches else next(fresh) for n in range(len(found))]
 
     def advance(self, value: float, attractors: Sequence[Attractor]) -> None:
