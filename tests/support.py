@@ -92,6 +92,12 @@ def assert_same_partition(labels, expected, share=0.0):
     assert np.sort(counts)[-len(np.unique(expected)) :].sum() >= (1 - share) * np.size(labels)
 
 
+def assert_parted_at(sweep, borders):
+    """In every map, label 0 lies below the border and label 1 above it."""
+    for border, run in zip(borders, sweep.runs, strict=True):
+        np.testing.assert_array_equal(run.labels, grid_of(run)[0] > border)
+
+
 def set_up_map(model, solver, starts):
     """The attractors and the solver of a map, found on these starts."""
     finder = finder_for(discovery_dynamics(model, solver, starts))

@@ -189,11 +189,15 @@ class Branches:
 
         All the links between those two members are followed again, in fine steps that grow from the shortest.
         """
+
+        def meetings(pairs: np.ndarray) -> np.ndarray:
+            """One number for the two members of each pair of roots, in either order."""
+            return np.sort(self.members[pairs], axis=1) @ (len(self.values), 1)
+
         links = np.unique(np.sort(self.links, axis=1), axis=0)
-        meetings = np.sort(self.members[links], axis=1) @ (len(self.values), 1)
-        doubted = meetings[self.merging(links) & (links[:, 1] >= first)]
-        roots, ends = links[np.isin(meetings, doubted)].T
-        self.links = self.links[~np.isin(np.sort(self.members[self.links], axis=1) @ (len(self.values), 1), doubted)]
+        doubted = meetings(links[self.merging(links) & (links[:, 1] >= first)])
+        roots, ends = links[np.isin(meetings(links), doubted)].T
+        self.links = self.links[~np.isin(meetings(self.links), doubted)]
         paths = self._paths(roots, self.members[ends])
         self._link(continue_paths(self._corrected, paths._replace(step=paths.step * SHORTEST_GRID_STEP), FINE))
 

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
 from scipy import stats
-from support import grid_of, labels_by_end, make_model, toml_text
+from support import assert_parted_at, grid_of, labels_by_end, make_model, toml_text
 
 import jaxnsfd
 from jaxnsfd.basins.batches import Batches
@@ -27,8 +27,7 @@ def wells(tmp_path):
 
 
 def assert_parted_at_a(sweep):
-    for (a, _), run in zip(sweep.values, sweep.runs):
-        np.testing.assert_array_equal(run.labels, grid_of(run)[0] > a)
+    assert_parted_at(sweep, sweep.values[:, 0])
 
 
 def test_the_census_of_a_cusp_over_eight_decades_of_time_and_why_its_states_have_no_shares(alone):

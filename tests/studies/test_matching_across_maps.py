@@ -2,15 +2,9 @@
 
 import numpy as np
 import pytest
-from support import grid_of, make_model
+from support import assert_parted_at, grid_of, make_model
 
 import jaxnsfd
-
-
-def assert_parted_at(sweep, borders):
-    """In every map, label 0 lies below the border and label 1 above it."""
-    for border, run in zip(borders, sweep.runs, strict=True):
-        np.testing.assert_array_equal(run.labels, grid_of(run)[0] > border)
 
 
 def test_two_wells_that_lie_closer_together_than_they_move():

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import grid_of, make_model
+from support import assert_parted_at, grid_of, make_model
 
 import jaxnsfd
 from jaxnsfd.attractors.finders.small import SmallFinder
@@ -51,8 +51,7 @@ def test_a_small_basin_is_found_from_a_neighbour_that_has_a_large_one(together, 
 def test_a_relay_whose_threshold_varies(alone):
     model = make_model({"x": "r*(sign(x - a) - x)"}, {"x": [-2, 2]}, parameters={"a": 0, "r": 1})
     sweep = jaxnsfd.sweep(model, ["a", "r"], [[-0.5, 0.1, 0.6], [0.01, 1, 100]], grid=64)
-    for (a, _), run in zip(sweep.values, sweep.runs):
-        np.testing.assert_array_equal(run.labels, grid_of(run)[0] > a)
+    assert_parted_at(sweep, [a for a, _ in sweep.values])
     assert not alone
 
 

@@ -23,14 +23,16 @@ def _counted(dynamics: Dynamics) -> int:
     """What is the same in every lane, as a forcing is under fixed steps, is computed once for a block."""
     system, propagator = dynamics.program.equations.system, propagator_of(dynamics)
 
-    def step(numbers: Numbers, index: Any, members: Any, state: Any, time: Any) -> Any:
-        numbers = numbers.varied(list(members), members.values()) if members else numbers
+    def step(numbers: Numbers, index: Any, state: Any, time: Any) -> Any:
         return propagator.step(numbers, propagator.init(numbers, system.vector(state), time), index, time)
+
+    def in_lane(numbers: Numbers, index: Any, members: Any, state: Any, time: Any) -> Any:
+        return numbers.applied(step, members, None, index, state, time)
 
     lanes, numbers = np.ones(2), dynamics.numbers
     given = dict.fromkeys(numbers.members or (), lanes), np.ones((len(lanes), len(dynamics.space.scale))), lanes
     with jax.enable_x64(True):
-        jaxpr = jax.make_jaxpr(jax.vmap(step, (None, None, 0, 0, 0)))(numbers, np.float64(1), *given).jaxpr
+        jaxpr = jax.make_jaxpr(jax.vmap(in_lane, (None, None, 0, 0, 0)))(numbers, np.float64(1), *given).jaxpr
     own = operations(jaxpr, on_arrays=True)
     return own + round(SHARED_COST * (operations(jaxpr) - own))
 

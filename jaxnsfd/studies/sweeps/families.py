@@ -60,6 +60,13 @@ class _Families:
         self.loose -= loose if len(loose) < 2 else set()
 
 
+def _groups(heads: np.ndarray) -> list[np.ndarray]:
+    """Given the head of each end: the rows of each family's ends, the largest family first."""
+    order = heads.argsort(kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(heads[order])) + 1) if len(order) else []
+    return sorted(groups, key=len, reverse=True)
+
+
 @dataclass(eq=False)
 class Matching:
     members: Members
@@ -198,17 +205,11 @@ class Matching:
             pairs.append(some[self.members.neighbours(some).near])
         return np.concatenate(pairs)
 
-    def _groups(self) -> list[np.ndarray]:
-        """The rows of each family's ends, the largest family first."""
-        order = (heads := self._heads()).argsort(kind="stable")
-        groups = np.split(order, np.flatnonzero(np.diff(heads[order])) + 1) if len(order) else []
-        return sorted(groups, key=len, reverse=True)
-
     def _join_groups(self) -> set[int]:
         """Tries to join each family to larger ones of its motion, where they come nearest. Gives those left untried."""
         families, ends, places, untried = self._families, self.maps.ends, places_in(self.members.values), set[int]()
         attempts, larger = JOINS_IN_A_BATCH * -(-len(self.maps) // MEMBERS_IN_A_BATCH), dict[object, list[np.ndarray]]()
-        for rows in self._groups():
+        for rows in _groups(self._heads()):
             entry, rivals = int(self._entries[rows[0]]), larger.setdefault(self._motion_at(rows[0]), [])
             own, head = ends.members[thinned(rows, FEW)], families.head(entry)
             others = (
@@ -230,13 +231,12 @@ class Matching:
                 rivals.append(rows)
         return untried
 
-    def _unsound(self, entries: set[int]) -> list[int]:
-        """The heads of these entries' families, and of those so small that they may be stray pieces of them."""
-        families, groups = self._families, self._groups()
-        heads, doubted = [families.head(self._entries[rows[0]]) for rows in groups], set(map(families.head, entries))
-        motions = {self._motion_at(rows[0]) for rows, head in zip(groups, heads) if head in doubted}
-        small = ((rows[0], head) for rows, head in zip(groups, heads) if len(rows) < FAR_IN_A_CLOUD)
-        return [*doubted, *(head for row, head in small if self._motion_at(row) in motions)]
+    def _unsound(self, heads: np.ndarray, doubted: set[int]) -> list[int]:
+        """The doubted heads, and those of families so small that they may be stray pieces of theirs."""
+        groups = _groups(heads)
+        motions = {self._motion_at(rows[0]) for rows in groups if heads[rows[0]] in doubted}
+        small = (rows[0] for rows in groups if len(rows) < FAR_IN_A_CLOUD)
+        return [*doubted, *(heads[row] for row in small if self._motion_at(row) in motions)]
 
     def among_draws(self) -> tuple[np.ndarray, int]:
         """The label of each end, and the number of labels that name the same attractor in every draw.
@@ -245,9 +245,9 @@ class Matching:
         """
         ends = self.maps.ends
         self._match_neighbours(self._pairs_in_cloud(), ends.kinds == "equilibrium")
-        unsound = self._unsound({*self._join_groups(), *self._families.seams})
+        doubted = set(map(self._families.head, {*self._join_groups(), *self._families.seams}))
         heads, order, labels = self._heads(), self._in_order(), np.empty(len(ends.members), int)
-        is_sound = ~np.isin(heads, unsound)
+        is_sound = ~np.isin(heads, self._unsound(heads, doubted))
         sound, others = order[is_sound[order]], order[~is_sound[order]]
         # Labels follow the median states, so that they do not depend on which draw comes first.
         numbers = self._numbered(heads, sound)
